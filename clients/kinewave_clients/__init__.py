@@ -1,0 +1,31 @@
+"""Clients of the service. The names in `__all__` are the public ones."""
+
+from typing import TYPE_CHECKING
+
+from kinewave.lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from kinewave.layout import Layout
+    from kinewave.wire import RefusalError
+    from kinewave_clients.control import Control, ControlError
+    from kinewave_clients.messages import Estimate, Welcome
+    from kinewave_clients.rig import Rig
+    from kinewave_clients.simulation.session import simulate
+    from kinewave_clients.subscriber import Subscriber
+
+__all__ = ["Control", "ControlError", "Estimate", "Layout", "RefusalError", "Rig", "Subscriber", "Welcome", "simulate"]
+
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "Control": "control",
+        "ControlError": "control",
+        "Estimate": "messages",
+        "Layout": "rig",
+        "RefusalError": "rig",
+        "Rig": "rig",
+        "Subscriber": "subscriber",
+        "Welcome": "messages",
+        "simulate": "simulation.session",
+    },
+)

@@ -1,0 +1,108 @@
+"""`kinewave simulate` and `kinewave replay`."""
+
+import math
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from cyclopts import Parameter
+
+from kinewave.atomic import check_output
+from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
+from kinewave.errors import KinewaveError, warn
+from kinewave.formats import write_recording
+from kinewave.formats.estimates_csv import write_estimates
+from kinewave.journal import is_journal
+from kinewave.keys import load_token
+from kinewave.wire import DEFAULT_INGEST
+from kinewave_clients.control import Control
+from kinewave_clients.link import Link
+from kinewave_clients.replay import report
+from kinewave_clients.replay.events import play_recording, score
+from kinewave_clients.replay.flight import play_flight
+
+Ingest = Annotated[str, Parameter(help="The service's ingest address.")]
+Keys = Annotated[Path | None, Parameter(help="A folder from `kinewave keys`, if the service uses one.")]
+Speed = Annotated[str, Parameter(help="Times real speed, or max.")]
+TIMEOUT_S = 5.0
+
+
+def parse_speed(speed: str) -> float | None:
+    """Return None for flat out."""
+    try:
+        if speed == "max" or 0 < float(speed) < math.inf:
+            return None if speed == "max" else float(speed)
+    except ValueError:
+        pass
+    raise KinewaveError(f"--speed must be a number above 0, or max, not {speed!r}")
+
+
+def simulate(*, output: Output, seed: int = 0, channels: int = 96, blocks: int = 10) -> None:
+    """Write a simulated recording of 3D centre-out reaches, with waveforms, sort labels and trials.
+
+    Args:
+        seed: The same seed gives the same recording.
+        channels: Electrodes, of which about one in 32 is dead.
+        blocks: Blocks of 26 reaches, each about 70 s long.
+    """
+    from kinewave_clients.simulation import session
+
+    check_output(output)
+    recording = session.simulate(seed=seed, channels=channels, blocks=blocks)
+    write_recording(recording, output)
+    print(f"Wrote {output}: {sum(recording.events_by_channel().values()):,} events, {26 * blocks} reaches")
+
+
+def replay(
+    recording: Path,
+    /,
+    *,
+    ingest: Ingest = DEFAULT_INGEST,
+    speed: Speed = "1",
+    output: Annotated[Path | None, Parameter(name=["--output", "-o"], help="Write the estimates as CSV.")] = None,
+    send_kinematics: bool = False,
+    control: str | None = None,
+    keys: Keys = None,
+    as_json: Json = False,
+    reading: Reading = AS_RECORDED,
+) -> None:
+    """Stream a recording to a service, and report accuracy and latency.
+
+    Args:
+        recording: A recording in any supported format.
+        send_kinematics: Send the kinematics too, as a rig does during calibration.
+        control: The service's HTTP address. A flight recording's models and control changes are repeated there.
+    """
+    pace = parse_speed(speed)
+    if output:
+        check_output(output, recording, reading.kinematics)
+    is_flight = recording.is_file() and is_journal(recording)
+    if control and not is_flight:
+        raise KinewaveError("--control is for flight recordings, which hold control changes")
+    data = reading.read(recording)
+    extra: dict[str, Any] = {}
+    with ExitStack() as stack:
+        link = stack.enter_context(closing(Link(ingest, keys, TIMEOUT_S)))
+        if is_flight:
+            api = stack.enter_context(Control(control, token=load_token(keys) if keys else None)) if control else None
+            played, extra = play_flight(link, recording, pace, api)
+        else:
+            played = play_recording(link, data, pace, send_kinematics)
+    welcome = link.welcome
+    assert welcome
+    summary = {**report.summarise(played, welcome), **score(data, welcome, played), **extra}
+    if summary["stopped_bins"]:
+        warn(f"the service was stopped for {summary['stopped_bins']:,} bins, whose estimates are of no movement")
+    if output:
+        if not welcome.bin_ns or {len(one.value) for one in played.estimates} != {len(welcome.outputs)}:
+            raise KinewaveError(f"cannot write {output}: there are no estimates, or their dimensions changed")
+        bins, values = (
+            np.array([one.bin for one in played.estimates]),
+            np.array([one.value for one in played.estimates]),
+        )
+        write_estimates(output, welcome.outputs, bins, welcome.bin_ns, values)
+    if as_json:
+        print_json(summary)
+    else:
+        print_fields(report.fields(summary, pace is None))

@@ -1,0 +1,158 @@
+"""The client for an experiment's GUI or script."""
+
+import time
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, TypedDict, Unpack, cast
+from urllib.parse import quote
+
+import httpx
+
+from kinewave.atomic import replacing
+from kinewave.errors import KinewaveError
+from kinewave.wire import DEFAULT_HTTP
+
+Json = dict[str, Any]
+
+
+class Status(TypedDict):
+    """The main keys of `GET /v1/status`."""
+
+    state: str
+    model: str | None
+    previous_model: str | None
+    counters: dict[str, int]
+    latency_us: dict[str, float | None]
+    recording: str | None
+    recording_error: str | None
+    engine: Json
+
+
+class OutputSettings(TypedDict, total=False):
+    """The keys of `/v1/settings`."""
+
+    gain: float
+    speed_limit: float | None
+    stall_ms: float
+
+
+class ControlError(KinewaveError):
+    """A request failed. `status` is the HTTP status, or None if the service was not reached."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Control:
+    """The HTTP API, a method to a route. Each request connects again if it has to."""
+
+    def __init__(
+        self, url: str = f"http://{DEFAULT_HTTP}", *, token: str | None = None, timeout_s: float = 60.0
+    ) -> None:
+        self._url = url if "://" in url else f"http://{url}"
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        # A proxy named in the environment has no business between a lab's own machines.
+        self._client = httpx.Client(base_url=self._url, headers=headers, timeout=timeout_s, trust_env=False)
+
+    def _send(self, method: str, path: str, *, stream: bool = False, **body: Any) -> httpx.Response:
+        try:
+            response = self._client.send(self._client.build_request(method, path, **body), stream=stream)
+        except httpx.HTTPError as error:
+            raise ControlError(f"cannot reach the service at {self._url}: {error}") from error
+        if response.is_error:
+            response.read()
+            is_json = response.headers.get("content-type") == "application/json"
+            raise ControlError(response.json()["detail"] if is_json else response.reason_phrase, response.status_code)
+        return response
+
+    def _call(self, method: str, path: str, **body: Any) -> Any:
+        return self._send(method, path, **body).json()
+
+    def wait_until_ready(self, timeout_s: float = 120.0) -> None:
+        """Wait until the service can decode at full speed."""
+        give_up = time.monotonic() + timeout_s
+        while True:
+            try:
+                self._call("GET", "/healthz")
+            except ControlError as error:
+                if time.monotonic() > give_up or error.status not in (None, 503):
+                    raise
+                time.sleep(0.05)
+            else:
+                return
+
+    def status(self) -> Status:
+        """Return the state, counters and latency."""
+        return cast("Status", self._call("GET", "/v1/status"))
+
+    def start(self) -> None:
+        """Send decoded values again after a stop."""
+        self._call("POST", "/v1/decoding/start")
+
+    def stop(self) -> None:
+        """Zero the output at once."""
+        self._call("POST", "/v1/decoding/stop")
+
+    def reset(self) -> None:
+        """Restart the filter."""
+        self._call("POST", "/v1/decoding/reset")
+
+    def settings(self, **changes: Unpack[OutputSettings]) -> OutputSettings:
+        """Change the settings that are given, if any, and return them all."""
+        settings = self._call("PATCH", "/v1/settings", json=changes) if changes else self._call("GET", "/v1/settings")
+        return cast("OutputSettings", settings)
+
+    def models(self) -> list[Json]:
+        """List the stored models, newest first."""
+        return list(self._call("GET", "/v1/models"))
+
+    def model(self) -> Json:
+        """Describe the active model."""
+        return dict(self._call("GET", "/v1/model"))
+
+    def upload(self, model: str | PathLike[str] | bytes) -> str:
+        """Store a model, given its file or the file's content, and return its id."""
+        content = model if isinstance(model, bytes) else Path(model).read_bytes()
+        return str(self._call("POST", "/v1/models", content=content)["id"])
+
+    def activate(self, model_id: str) -> None:
+        """Switch to a stored model at a bin's edge."""
+        self._call("PUT", "/v1/model", json={"id": model_id})
+
+    def roll_back(self) -> None:
+        """Switch back to the model that was active before."""
+        self._call("POST", "/v1/model/rollback")
+
+    def recordings(self) -> list[Json]:
+        """List the recordings, newest first."""
+        return list(self._call("GET", "/v1/recordings"))
+
+    def start_recording(self, name: str = "") -> str:
+        """Start the flight recorder, and return the recording's id."""
+        return str(self._call("POST", "/v1/recordings", json={"name": name})["id"])
+
+    def stop_recording(self) -> str:
+        """Stop the flight recorder, and return the recording's id."""
+        return str(self._call("POST", "/v1/recordings/stop")["id"])
+
+    def download_recording(self, recording_id: str, path: str | PathLike[str]) -> None:
+        """Save a recording, whole or not at all."""
+        response = self._send("GET", f"/v1/recordings/{quote(recording_id, safe='')}/file", stream=True)
+        try:
+            with replacing(Path(path)) as scratch, scratch.open("wb") as file:
+                file.writelines(response.iter_bytes())
+        except httpx.HTTPError as error:
+            raise ControlError(f"the download from {self._url} broke off: {error}") from error
+        finally:
+            response.close()
+
+    def close(self) -> None:
+        """Disconnect."""
+        self._client.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

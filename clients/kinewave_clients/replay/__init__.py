@@ -1,0 +1,1 @@
+"""Stream recordings to a service as if they were live."""

@@ -1,0 +1,132 @@
+"""The client for a rig. It needs only NumPy, pyzmq and msgpack."""
+
+import time
+from os import PathLike
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kinewave.columns import event_columns, integer_column
+from kinewave.errors import KinewaveError
+from kinewave.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS, Layout
+from kinewave.wire import DEFAULT_INGEST, Hello, Message, RefusalError
+from kinewave_clients.link import Link
+from kinewave_clients.messages import Estimate, Welcome
+
+__all__ = ["Layout", "RefusalError", "Rig"]
+
+
+class Rig:
+    """Streams events to a service, and receives their estimates.
+
+    A message that the service refuses raises `RefusalError` from a later call. If the service goes away,
+    the rig warns, drops what it is given, and starts a new stream by itself when the service is back.
+    Use it from one thread at a time.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_INGEST,
+        *,
+        waveform: Layout | None = None,
+        dtype: Literal["int16", "float32"] = "int16",
+        name: str = "",
+        echo: bool = True,
+        takeover: bool = False,
+        keys: str | PathLike[str] | None = None,
+        timeout_s: float = 10.0,
+    ) -> None:
+        """Connect and start a stream, of snippets with this layout and type if there are any."""
+        if dtype not in ("int16", "float32"):
+            raise KinewaveError(f'dtype must be "int16" or "float32", not {dtype!r}')
+        self._kind = INT16_SNIPPETS if dtype == "int16" else FLOAT32_SNIPPETS
+        layout = waveform and Layout(int(waveform.samples), int(waveform.wires), float(waveform.hz))
+        self._hello = Hello(name, echo, takeover, layout, self._kind).message()
+        self._link = Link(address, keys, timeout_s)
+        try:
+            self._link.begin(self._hello)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def welcome(self) -> Welcome:
+        """What the service said when the present stream began."""
+        assert self._link.welcome
+        return self._link.welcome
+
+    @property
+    def dropped(self) -> int:
+        """How many messages were lost while the service was away."""
+        return self._link.dropped
+
+    def send(
+        self,
+        time_ns: ArrayLike,
+        channel: ArrayLike,
+        until_ns: int,
+        *,
+        waveform: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+    ) -> bool:
+        """Send events, perhaps none, and promise that none earlier than `until_ns` will follow.
+
+        Return False if the service is away.
+        """
+        times, channels = event_columns(time_ns, channel)
+        if not isinstance(until_ns, int | np.integer):
+            raise KinewaveError("until_ns must be an integer of nanoseconds")
+        message: Message = {"type": "events", "until_ns": int(until_ns), "time_ns": times, "channel": channels}
+        if waveform is not None and self._kind == INT16_SNIPPETS:
+            message["waveform"] = integer_column(waveform, "<i2", 'waveform, unless dtype is "float32",')
+        elif waveform is not None:
+            message["waveform"] = np.asarray(waveform, "<f4").tobytes()
+        if features is not None:
+            message["features"] = np.asarray(features, "<f4").tobytes()
+        return self._link.send(message)
+
+    def send_kinematics(
+        self,
+        time_ns: ArrayLike,
+        *,
+        velocity: ArrayLike | None = None,
+        position: ArrayLike | None = None,
+        target: ArrayLike | None = None,
+    ) -> bool:
+        """Send one sample, or m times with m × p values, to be recorded for calibration."""
+        given = {"velocity": velocity, "position": position, "target": target}
+        columns = {name: np.asarray(values, "<f8").tobytes() for name, values in given.items() if values is not None}
+        return self._link.send({"type": "kinematics", "time_ns": integer_column(time_ns, "<i8", "time_ns"), **columns})
+
+    def reset(self, value: ArrayLike | None = None) -> bool:
+        """Restart the filter, at a value that is exactly known if one is given."""
+        return self._link.send({"type": "reset", "value": None if value is None else np.asarray(value, float).tolist()})
+
+    def restart(self) -> Welcome:
+        """Start a new stream, as after a pause."""
+        return self._link.begin(self._hello)
+
+    def receive(self, timeout_s: float = 1.0) -> Estimate | None:
+        """Return the next estimate, or None if none comes in time."""
+        link, give_up = self._link, time.monotonic() + timeout_s
+        while not link.estimates and link.read(give_up - time.monotonic()):
+            link.raise_refusal()
+        return link.estimates.popleft() if link.estimates else None
+
+    def flush(self) -> list[Estimate]:
+        """Wait until the service has dealt with all that was sent, and return every unread estimate."""
+        self._link.sync()
+        estimates = list(self._link.estimates)
+        self._link.estimates.clear()
+        return estimates
+
+    def close(self) -> None:
+        """Disconnect."""
+        self._link.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

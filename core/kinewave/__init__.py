@@ -1,0 +1,46 @@
+"""Recordings, models and the streaming decoder. The names in `__all__` are the public ones."""
+
+from typing import TYPE_CHECKING
+
+from kinewave.errors import KinewaveError, KinewaveWarning
+from kinewave.lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from kinewave.decoding.offline import decode
+    from kinewave.decoding.stream import Estimates, Stream
+    from kinewave.formats import read_recording, write_recording
+    from kinewave.model.file import load_model, save_model
+    from kinewave.model.spec import Model
+    from kinewave.recording.data import Recording
+    from kinewave.scoring import evaluate
+
+__all__ = [
+    "Estimates",
+    "KinewaveError",
+    "KinewaveWarning",
+    "Model",
+    "Recording",
+    "Stream",
+    "decode",
+    "evaluate",
+    "load_model",
+    "read_recording",
+    "save_model",
+    "write_recording",
+]
+
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "Estimates": "decoding.stream",
+        "Model": "model.spec",
+        "Recording": "recording.data",
+        "Stream": "decoding.stream",
+        "decode": "decoding.offline",
+        "evaluate": "scoring",
+        "load_model": "model.file",
+        "read_recording": "formats",
+        "save_model": "model.file",
+        "write_recording": "formats",
+    },
+)

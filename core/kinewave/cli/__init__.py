@@ -1,0 +1,1 @@
+"""The `kinewave` command, and the commands that need only the core."""

@@ -1,0 +1,18 @@
+"""`kinewave convert`."""
+
+from pathlib import Path
+
+from kinewave.atomic import check_output
+from kinewave.cli.options import AS_RECORDED, Output, Reading
+from kinewave.formats import write_recording
+
+
+def convert(recording: Path, /, *, output: Output, reading: Reading = AS_RECORDED) -> None:
+    """Write a recording as .npz.
+
+    Args:
+        recording: A recording in any supported format.
+    """
+    check_output(output, recording, reading.kinematics, reading.trials)
+    write_recording(reading.read(recording), output)
+    print(f"Wrote {output}")

@@ -1,0 +1,96 @@
+"""`kinewave inspect`."""
+
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from kinewave.cli.options import AS_RECORDED, Json, Reading, print_fields, print_json
+from kinewave.layout import Layout
+from kinewave.model.file import is_model_file, load_model
+from kinewave.recording.accuracy import figure
+from kinewave.recording.summary import summarise
+
+_MOST_SPANS = 8
+
+
+def _ranges(ids: list[int]) -> str:
+    """Shorten sorted ids to "1-4, 7"."""
+    runs: list[list[int]] = []
+    for one in ids:
+        if runs and one == runs[-1][1] + 1:
+            runs[-1][1] = one
+        else:
+            runs.append([one, one])
+    return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
+
+
+def _kinematics_fields(summary: dict[str, Any]) -> dict[str, object]:
+    movement = summary["kinematics"]
+    series = ", ".join(summary["series"])
+    if movement is None:
+        return {"Kinematics": "none", "Series": series and f"{series} (pick with --position or --velocity)"}
+    quantities = ", ".join(f"{size}D {name}" for name, size in movement["dimensions"].items())
+    gaps = f"{movement['tracking_gaps']:,}"
+    if movement["tracking_gaps"]:
+        gaps += f", {movement['tracking_lost_s']:.2f} s in all, the longest {movement['longest_gap_s']:.2f} s"
+    return {
+        "Kinematics": f"{quantities} at {figure(movement['hz'], '.4g')} Hz, "
+        f"{movement['start_s']:.3f} to {movement['stop_s']:.3f} s",
+        "Overlap": f"{movement['overlap_s']:.1f} s, {movement['overlap_fraction']:.0%} of the events' time",
+        "Tracking gaps": gaps,
+        "Series": series,
+    }
+
+
+def _print_recording(summary: dict[str, Any]) -> None:
+    rates = [rate for rate in summary["rates_hz"] if rate is not None]
+    spans = ", ".join(f"{start:.3f} to {stop:.3f} s" for start, stop in summary["segment_spans_s"][:_MOST_SPANS])
+    print_fields(
+        {
+            "Events": f"{summary['events']:,}" + (", with sort labels" if summary["sort_labels"] else ""),
+            "Channels": f"{len(summary['channels'])}: {_ranges(summary['channels'])}",
+            "Rates": f"{min(rates):.2f} to {max(rates):.2f} Hz, median {median(rates):.2f}" if rates else None,
+            "Duration": f"{summary['duration_s']:.3f} s",
+            "Segments": f"{summary['segments']}: {spans}" + (", ..." if summary["segments"] > _MOST_SPANS else ""),
+            "Waveforms": summary["waveform"] and Layout(**summary["waveform"]),
+            "Features": summary["features"] or None,
+            "Counts": summary["counts_bin_ms"] and f"in {summary['counts_bin_ms']:g} ms bins",
+            **_kinematics_fields(summary),
+            "Trials": summary["trials"] or None,
+        }
+    )
+
+
+def _print_model(summary: dict[str, Any]) -> None:
+    provenance = summary["provenance"]
+    aside = "; ".join(f"{channel} ({why})" for channel, why in provenance.get("set_aside", {}).items())
+    scores = provenance.get("test") or {}
+    print_fields(
+        {
+            "Model": summary["id"],
+            "Decoder": f"{summary['decoder']}, {summary['target']} ({', '.join(summary['outputs'])})",
+            "Bins": f"{summary['bin_ms']:g} ms",
+            "Channels": f"{len(summary['channels'])}: {_ranges(summary['channels'])}",
+            "Set aside": aside,
+            "Waveforms": summary["waveform"] and Layout(**summary["waveform"]),
+            "Held-out R2": figure(scores.get("r2")),
+            "Equations": len(summary["equations"]),
+        }
+    )
+    print(f"\n{'channel':>7}  {'family':<12} {'lag':>3}  transform")
+    for equation in summary["equations"]:
+        family = equation["family"] + (f" (unit {equation['unit']})" if "unit" in equation else "")
+        print(f"{equation['channel']:>7}  {family:<12} {equation['lag']:>3}  {equation['transform']}")
+
+
+def inspect(file: Path, /, *, as_json: Json = False, reading: Reading = AS_RECORDED) -> None:
+    """Describe a recording, or a model and its equations.
+
+    Args:
+        file: A recording or a model file.
+    """
+    if is_model_file(file):
+        summary, show = {"kind": "model", **load_model(file).describe()}, _print_model
+    else:
+        summary, show = {"kind": "recording", **summarise(reading.read(file))}, _print_recording
+    (print_json if as_json else show)(summary)

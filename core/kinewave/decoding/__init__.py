@@ -1,0 +1,1 @@
+"""The one decoding path: events → features → bins → lag ring → transforms → decoder → estimate."""

@@ -1,0 +1,123 @@
+"""Kernels that sum events into bins and read lagged observations out of the ring."""
+
+import math
+
+import numpy as np
+
+from kinewave.arrays import Array, Floats, Ints
+from kinewave.compiled import inner, summing_inner
+from kinewave.decoding.state import (
+    ARTEFACTS,
+    EVENTS,
+    LAST_EVENT_NS,
+    LATE,
+    OPEN_BIN,
+    OPEN_BINS,
+    OPEN_ROW,
+    RING_ROWS,
+    STARTED,
+    UNKNOWN,
+    Bins,
+    Columns,
+)
+from kinewave.features import load_event, moment
+from kinewave.transforms import PER_EVENT, transform
+
+_MASK = RING_ROWS - 1
+
+
+@inner
+def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> None:
+    """Add events, in any order, to their bins. None may lie beyond the horizon."""
+    ring, factors, first_signal, sources = bins.ring, bins.factors, bins.first_signal, bins.source_of_channel
+    open_row = bins.clock[OPEN_ROW]
+    start_ns = bins.clock[OPEN_BIN] * bins.bin_ns
+    last_ns = bins.clock[LAST_EVENT_NS]
+    late = unknown = 0
+    for event in range(len(time_ns)):
+        ahead_ns = time_ns[event] - start_ns
+        if ahead_ns < 0:
+            late += 1
+            continue
+        last_ns = max(last_ns, time_ns[event])
+        source = sources[channel[event]] if channel[event] < len(sources) else -1
+        if source < 0:
+            unknown += 1
+            continue
+        row = (open_row if ahead_ns < bins.bin_ns else open_row + ahead_ns // bins.bin_ns) & _MASK
+        bins.totals[row] += 1
+        load_event(features, event, bins.own)
+        for signal in range(first_signal[source], first_signal[source + 1]):
+            ring[row, signal] += moment(bins.own, factors, signal)
+    bins.clock[LAST_EVENT_NS] = last_ns
+    bins.counters[EVENTS] += len(time_ns)
+    bins.counters[LATE] += late
+    bins.counters[UNKNOWN] += unknown
+
+
+@inner
+def mask_artefacts(bins: Bins) -> None:
+    """Mark as missing whatever in the open bin is far beyond anything seen in training."""
+    ring, limit = bins.ring, bins.limit
+    row = bins.clock[OPEN_ROW] & _MASK
+    burst = bins.totals[row] > bins.burst_limit
+    found = 0
+    for signal in range(len(limit)):
+        masked = burst | (not abs(ring[row, signal]) <= limit[signal])
+        ring[row, signal] = np.nan if masked else ring[row, signal]
+        found += masked
+    bins.counters[ARTEFACTS] += found > 0
+
+
+@inner
+def observe(columns: Columns, ring: Floats, open_row: int, j: Floats) -> None:
+    """Fill `columns.observed` for the open bin, and `j` with its J."""
+    knots, values, table_start = columns.knots, columns.values, columns.table_start
+    for a in range(len(j)):
+        for b in range(len(j)):
+            j[a, b] = columns.information[a, b]
+    for index in range(len(columns.observed)):
+        row = (open_row - columns.lag[index]) & _MASK
+        value = ring[row, columns.signal[index]]
+        code = columns.code[index]
+        if code == PER_EVENT:
+            count = ring[row, columns.count_signal[index]]
+            value -= count * columns.mean[index]
+            # A missing sum still adds to J, as an average one, so that J stays symmetric.
+            for a in range(len(j) if count > 0.0 else 0):
+                for b in range(len(j)):
+                    j[a, b] += count * columns.weights[a, index] * columns.loading[index, b]
+        else:
+            value = transform(code, value, knots, values, table_start[index], table_start[index + 1])
+            value -= columns.mean[index]
+        columns.observed[index] = 0.0 if math.isnan(value) else value * columns.inverse_scale[index]
+
+
+@summing_inner
+def multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
+    """Write matrix · vector."""
+    for row in range(len(matrix)):
+        total = 0.0
+        for column in range(len(vector)):
+            total += matrix[row, column] * vector[column]
+        out[row] = total
+
+
+@inner
+def open_next(bins: Bins) -> None:
+    """Move on a bin. The row that falls beyond the longest lag becomes the farthest open one."""
+    ring = bins.ring
+    row = (bins.clock[OPEN_ROW] + OPEN_BINS + 1) & _MASK
+    for signal in range(ring.shape[1]):
+        ring[row, signal] = 0.0
+    bins.totals[row] = 0
+    bins.clock[OPEN_BIN] += 1
+    bins.clock[OPEN_ROW] += 1
+
+
+def clear(bins: Bins) -> None:
+    """Get ready for a segment: the bins to come are empty, and those before it are missing."""
+    bins.ring[: OPEN_BINS + 1] = 0.0
+    bins.ring[OPEN_BINS + 1 :] = np.nan
+    bins.totals[:] = 0
+    bins.clock[STARTED] = bins.clock[OPEN_ROW] = 0

@@ -1,0 +1,110 @@
+"""Run the streaming decoder over a recording."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kinewave.arrays import Array, Floats
+from kinewave.decoding.state import sources_of
+from kinewave.decoding.stream import Estimates, Stream
+from kinewave.errors import KinewaveError, warn
+from kinewave.model.spec import Model, describe_payload
+from kinewave.recording.data import Recording, Segment
+from kinewave.recording.events import Events
+
+_CHUNK_EVENTS = 50_000
+_CHUNK_NS = 4_000_000_000
+"""Less than a jump, so that a recorded stream that was silent for long stays one segment."""
+
+
+def check_fit(model: Model, recording: Recording) -> None:
+    """Refuse a recording that the model cannot decode, and warn of one that it may decode badly."""
+    inputs, name = model.header.inputs, recording.name
+    if not inputs.accepts(recording.layout, recording.feature_count):
+        found = describe_payload(recording.layout, recording.feature_count)
+        raise KinewaveError(f"the model needs {inputs.payload}, but {name} has {found}")
+    recording.check_bins(inputs.bin_ns)
+    if model.needs_units and recording.segments[0].events.unit is None:
+        raise KinewaveError(f"the model reads sorted units, but {name} has no sort labels")
+    present = set(recording.events_by_channel())
+    used = {signal.channel for signal in model.header.signals}
+    if not used & present:
+        raise KinewaveError(f"{name} has no events on any of the model's channels ({list_channels(used)})")
+    if used - present:
+        warn(f"{name} has no events on these channels of the model: {list_channels(used - present)}")
+    rescaled = {
+        channel
+        for channel in used & set(inputs.gains_uv) & set(recording.gains_uv)
+        if not np.allclose(inputs.gains_uv[channel], recording.gains_uv[channel], rtol=0.01, atol=0)
+    }
+    if rescaled:
+        warn(f"{name} was recorded at other gains than the model's data, on channels {list_channels(rescaled)}")
+
+
+def list_channels(channels: set[int], most: int = 12) -> str:
+    """List channel ids for a message, shortening a long list."""
+    shown = ", ".join(map(str, sorted(channels)[:most]))
+    return shown if len(channels) <= most else f"{shown} and {len(channels) - most} more"
+
+
+def _channels(model: Model, events: Events) -> Array:
+    """Return the ids that the stream knows the events by."""
+    if not model.needs_units:
+        return events.channel
+    assert events.unit is not None
+    known = np.array([channel + ((unit or 0) << 16) for channel, unit in sources_of(model)])
+    keys = events.channel + (events.unit.astype(np.int64) << 16)
+    order = np.argsort(known)
+    places = order[np.minimum(np.searchsorted(known, keys, sorter=order), len(known) - 1)]
+    return np.where(known[places] == keys, places, len(known))
+
+
+def decode_span(stream: Stream, model: Model, segment: Segment, first_bin: int, stop_bin: int) -> list[Estimates]:
+    """Feed a stream the events of a range of bins, which must follow on from what it has had."""
+    parts = []
+    start_ns, stop_ns = first_bin * model.bin_ns, stop_bin * model.bin_ns
+    while start_ns < stop_ns:
+        until_ns = min(stop_ns, start_ns + _CHUNK_NS)
+        events = segment.events.between(start_ns, until_ns)
+        for first in range(0, max(len(events), 1), _CHUNK_EVENTS):
+            chunk = events[first : first + _CHUNK_EVENTS]
+            more = first + _CHUNK_EVENTS < len(events)
+            parts.append(
+                stream.push(
+                    chunk.time_ns,
+                    _channels(model, chunk),
+                    int(chunk.time_ns[-1]) if more else until_ns,
+                    waveform=chunk.snippets.load() if chunk.snippets and model.header.inputs.layout else None,
+                    features=chunk.features,
+                )
+            )
+        start_ns = until_ns
+    return parts
+
+
+def join_estimates(parts: Sequence[Estimates]) -> Estimates:
+    """Put estimates end to end."""
+    covariances: list[Floats] = [part.covariances for part in parts if part.covariances is not None]
+    return Estimates(
+        np.concatenate([part.bins for part in parts]),
+        np.concatenate([part.values for part in parts]),
+        np.concatenate(covariances) if covariances else None,
+        parts[0].bin_ns,
+    )
+
+
+def decode_segments(model: Model, segments: Sequence[Segment]) -> Estimates:
+    """Decode every bin of segments that are known to fit the model."""
+    stream, parts = Stream(model), []
+    for segment in segments:
+        stream.begin(segment.start_ns)
+        parts += decode_span(
+            stream, model, segment, segment.start_ns // model.bin_ns, segment.last_ns // model.bin_ns + 1
+        )
+    return join_estimates(parts)
+
+
+def decode(model: Model, recording: Recording) -> Estimates:
+    """Decode every bin, causally and without reading kinematics."""
+    check_fit(model, recording)
+    return decode_segments(model, recording.segments)

@@ -1,0 +1,159 @@
+"""The whole compiled path, from a message's bytes to estimates, in one call."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.experimental import structref
+
+from kinewave.arrays import Array, Floats
+from kinewave.clock import LIMIT_NS, RESET_NS
+from kinewave.compiled import inner, kernel
+from kinewave.decoding.binning import accumulate, mask_artefacts, multiply, observe, open_next
+from kinewave.decoding.filtering import restart, update_covariance, update_state
+from kinewave.decoding.state import (
+    BINS,
+    LAST_EVENT_NS,
+    OPEN_BIN,
+    OPEN_ROW,
+    RESTARTS,
+    SEGMENTS,
+    STARTED,
+    STEPS_BACK,
+    UNTIL_NS,
+    Bins,
+    Columns,
+    Filter,
+)
+from kinewave.features import waveform_features
+from kinewave.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
+
+NEEDS_SCHEDULING = -1
+"""`advance` changed nothing: the message jumps, spans many bins, or is malformed."""
+
+
+class Pipeline(NamedTuple):
+    """All the state of one stream."""
+
+    bins: Bins
+    columns: Columns
+    filter: Filter
+    wires: int
+    samples: int
+    hz: float
+    polarity: int
+    feature_count: int
+    out: Floats
+    """A row for each bin that a call closes: its number, p values and the p × p covariance."""
+
+
+@structref.register
+class _BoxType(numba.types.StructRef):  # type: ignore[misc]
+    """Holds a `Pipeline` on the compiled side, so that a call unboxes one pointer, not forty arrays."""
+
+
+class _Box(structref.StructRefProxy):  # type: ignore[misc]
+    """The Python handle of a `_BoxType`."""
+
+
+structref.define_proxy(_Box, _BoxType, ["pipeline"])
+
+
+@kernel
+def _box(pipeline: Pipeline) -> Any:
+    return _Box(pipeline)
+
+
+@inner
+def _copy_finite(source: Array, out: Array) -> bool:
+    finite = True
+    for index in range(len(source)):
+        out[index] = source[index]
+        finite &= abs(source[index]) < np.inf
+    return finite
+
+
+@inner
+def _write(state: Filter, closed_bin: int, out: Floats) -> None:
+    p = len(state.mean)
+    out[0] = closed_bin
+    for a in range(p):
+        out[1 + a] = state.mean[a] + state.x[a]
+        for b in range(p):
+            out[1 + p + a * p + b] = state.covariance[a, b]
+
+
+@kernel
+def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int) -> int:
+    """Take in one message's columns, whose lengths must agree, and return how many bins closed."""
+    pipeline = box.pipeline
+    bins = pipeline.bins
+    clock = bins.clock
+    time_ns = np.frombuffer(times, np.int64)
+    n = len(time_ns)
+    earliest, latest = time_ns[0] if n else until_ns, until_ns
+    for event in range(n):
+        earliest, latest = min(earliest, time_ns[event]), max(latest, time_ns[event])
+    open_bin = clock[OPEN_BIN] if clock[STARTED] else earliest // bins.bin_ns
+    if earliest < -LIMIT_NS or latest > open_bin * bins.bin_ns + bins.horizon_ns:
+        return NEEDS_SCHEDULING
+    if until_ns < (clock[UNTIL_NS] - RESET_NS if clock[STARTED] else earliest):
+        return NEEDS_SCHEDULING
+
+    if kind == INT16_SNIPPETS:
+        counts = np.frombuffer(payload, np.int16)
+        values = np.empty(len(counts), np.float32)
+        for index in range(len(counts)):
+            values[index] = counts[index]
+    else:
+        given = np.frombuffer(payload, np.float32)
+        values = np.empty(len(given), np.float32)
+        if not _copy_finite(given, values):
+            return NEEDS_SCHEDULING
+    if kind in (INT16_SNIPPETS, FLOAT32_SNIPPETS):
+        features = np.empty((n, pipeline.feature_count), np.float32)
+        snippets = values.reshape((n, pipeline.wires, pipeline.samples))
+        waveform_features(snippets, pipeline.polarity, pipeline.hz, features)
+    else:
+        features = values.reshape((n, pipeline.feature_count))
+    if not clock[STARTED]:
+        clock[STARTED], clock[OPEN_BIN], clock[UNTIL_NS], clock[LAST_EVENT_NS] = 1, open_bin, until_ns, -LIMIT_NS
+        bins.counters[SEGMENTS] += 1
+    accumulate(bins, time_ns, np.frombuffer(channels, np.uint16), features)
+
+    bins.counters[STEPS_BACK] += until_ns < clock[UNTIL_NS]
+    clock[UNTIL_NS] = max(clock[UNTIL_NS], until_ns)
+    closing = max(until_ns // bins.bin_ns - clock[OPEN_BIN], 0)
+    columns, state = pipeline.columns, pipeline.filter
+    for row in range(closing):
+        mask_artefacts(bins)
+        observe(columns, bins.ring, clock[OPEN_ROW], state.j)
+        multiply(columns.weights, columns.observed, state.y)
+        if not state.settled[0]:
+            update_covariance(state)
+        if not update_state(state):
+            restart(state)
+            bins.counters[RESTARTS] += 1
+        _write(state, clock[OPEN_BIN], pipeline.out[row])
+        open_next(bins)
+    bins.counters[BINS] += closing
+    return int(closing)
+
+
+Advance = Callable[[Any, bytes, bytes, bytes, int, int], int]
+
+
+@cache
+def _entry_point(box_type: Any) -> Advance:
+    """Return the compiled function itself, since dispatching on types would cost more than a bin does."""
+    raw, number = numba.typeof(b""), numba.int64
+    compiled: Advance = _advance.compile((box_type, raw, raw, raw, number, number))  # type: ignore[attr-defined]
+    return compiled
+
+
+def compile_pipeline(pipeline: Pipeline) -> tuple[Advance, Any]:
+    """Return `advance`, and the first argument that makes it work on this pipeline."""
+    box = _box(pipeline)
+    return _entry_point(numba.typeof(box)), box

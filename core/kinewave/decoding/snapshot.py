@@ -1,0 +1,57 @@
+"""Save a stream's state and restore it exactly, so that a recording begun mid-stream can be replayed."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from kinewave.arrays import Array
+from kinewave.clock import LIMIT_NS
+from kinewave.decoding.scheduling import MAX_AHEAD_NS
+from kinewave.decoding.state import LAST_EVENT_NS, OPEN_BIN, STARTED, UNTIL_NS
+from kinewave.decoding.stream import Stream
+from kinewave.errors import KinewaveError
+from kinewave.recording.events import Events
+
+
+def _changing(stream: Stream) -> dict[str, Array]:
+    bins, state = stream.plan.bins, stream.plan.filter
+    return {
+        "ring": bins.ring,
+        "totals": bins.totals,
+        "clock": bins.clock,
+        "x": state.x,
+        "covariance": state.covariance,
+        "settled": state.settled,
+    }
+
+
+def take_snapshot(stream: Stream) -> dict[str, bytes]:
+    """Return everything that pushing changes."""
+    snapshot = {name: array.tobytes() for name, array in _changing(stream).items()}
+    if (held := stream.scheduler.held) and held.features is not None:
+        snapshot |= {"time_ns": held.time_ns.tobytes(), "channel": held.channel.tobytes()}
+        snapshot["features"] = held.features.tobytes()
+    return snapshot
+
+
+def restore_snapshot(stream: Stream, snapshot: Mapping[str, bytes]) -> None:
+    """Put a stream of the same model in that state. The snapshot need not be trusted."""
+    bins, arrays = stream.plan.bins, _changing(stream)
+    try:
+        saved = {name: np.frombuffer(snapshot[name], now.dtype).reshape(now.shape) for name, now in arrays.items()}
+        time_ns = np.frombuffer(snapshot.get("time_ns", b""), np.int64)
+        channel = np.frombuffer(snapshot.get("channel", b""), np.uint16).reshape(len(time_ns))
+        features = np.frombuffer(snapshot.get("features", b""), np.float32)
+        held = Events(time_ns, channel, features=features.reshape(len(time_ns), len(stream.plan.inputs.features)))
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise KinewaveError("the saved state does not fit the model") from None
+    clock = saved["clock"].tolist()
+    until_ns = clock[UNTIL_NS]
+    in_step = abs(until_ns) <= LIMIT_NS and clock[OPEN_BIN] == until_ns // bins.bin_ns
+    in_step = in_step and -LIMIT_NS <= clock[LAST_EVENT_NS] <= until_ns + bins.horizon_ns
+    in_step = in_step and ((time_ns >= until_ns - MAX_AHEAD_NS) & (time_ns <= until_ns + MAX_AHEAD_NS)).all()
+    if (clock[STARTED] and not in_step) or not (np.isfinite(features).all() and np.isfinite(saved["covariance"]).all()):
+        raise KinewaveError("the saved state is impossible")
+    for name, array in arrays.items():
+        array[:] = saved[name]
+    stream.scheduler.held = held.sorted() or None

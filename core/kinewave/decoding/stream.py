@@ -1,0 +1,137 @@
+"""The streaming decoder that `decode`, `evaluate` and the service share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kinewave.arrays import Floats, Ints
+from kinewave.clock import LIMIT_NS, bin_centres_ns
+from kinewave.columns import event_columns
+from kinewave.decoding import filtering
+from kinewave.decoding.pipeline import Pipeline, compile_pipeline
+from kinewave.decoding.scheduling import Scheduler, TimeError
+from kinewave.decoding.state import OPEN_BINS, WIENER, Bins, Plan, lay_out
+from kinewave.errors import KinewaveError
+from kinewave.features import waveform_features
+from kinewave.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
+from kinewave.model.spec import Model
+from kinewave.recording.events import Events
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The estimates of n bins."""
+
+    bins: Ints
+    values: Floats
+    """n × p."""
+    covariances: Floats | None
+    """n × p × p, or None for a decoder that has none."""
+    bin_ns: int
+
+    @property
+    def time_s(self) -> Floats:
+        """Each bin's centre, which is the moment that its estimate describes."""
+        return np.asarray(bin_centres_ns(self.bins, self.bin_ns) / 1e9)
+
+
+class Stream:
+    """Turns batches of events into estimates. The result depends on the data, not on the batching.
+
+    `push` and `reset` are public. One thread at a time may use a stream.
+    """
+
+    def __init__(self, model: Model | Plan) -> None:
+        self.plan = plan = lay_out(model) if isinstance(model, Model) else model
+        p = len(plan.outputs)
+        self.has_covariance = plan.filter.kind != WIENER
+        self._out = np.zeros((OPEN_BINS, 1 + p + p * p))
+        self.scheduler = Scheduler(plan.bins, plan.filter, self._compile(plan.bins), self._out)
+        self.scheduler.abandon()
+
+    def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int], int]:
+        plan, layout = self.plan, self.plan.inputs.layout
+        shape = (layout.wires, layout.samples, float(layout.hz)) if layout else (0, 0, 1.0)
+        inputs = (*shape, plan.inputs.polarity, len(plan.inputs.features))
+        advance, box = compile_pipeline(Pipeline(bins, plan.columns, plan.filter, *inputs, self._out))
+        return partial(advance, box)
+
+    def count_into(self, counters: Ints) -> None:
+        """From now on, add to these counters, which are in the order of `COUNTERS`."""
+        self.scheduler.bins = self.plan.bins._replace(counters=counters)
+        self.scheduler.advance = self._compile(self.scheduler.bins)
+
+    def push(
+        self,
+        time_ns: ArrayLike,
+        channel: ArrayLike,
+        until_ns: int,
+        *,
+        waveform: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+    ) -> Estimates:
+        """Take events in any order, and return the estimates of the bins that `until_ns` closes."""
+        inputs, p = self.plan.inputs, len(self.plan.outputs)
+        times, channels = event_columns(time_ns, channel)
+        if abs(until_ns) > LIMIT_NS:
+            raise TimeError("until_ns is too large to be in nanoseconds")
+        kind, payload = NO_PAYLOAD, b""
+        if inputs.features and times:
+            given = np.asarray(waveform if inputs.layout else features)
+            width = inputs.layout.wires * inputs.layout.samples if inputs.layout else len(inputs.features)
+            if given.dtype.kind not in "iuf" or 8 * given.size != len(times) * width:
+                raise KinewaveError(f"the model needs {inputs.payload}")
+            kind = (INT16_SNIPPETS if given.dtype == np.int16 else FLOAT32_SNIPPETS) if inputs.layout else FEATURES
+            payload = (given if kind == INT16_SNIPPETS else given.astype(np.float32, copy=False)).tobytes()
+        rows = self.push_bytes(times, channels, payload, kind, int(until_ns))
+        covariances = rows[:, 1 + p :].reshape(-1, p, p).copy() if self.has_covariance else None
+        return Estimates(rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p].copy(), covariances, inputs.bin_ns)
+
+    def reset(self, value: ArrayLike | None = None) -> None:
+        """Restart the filter: at `value`, exactly known, or else at the training mean. Lags are kept."""
+        state = self.plan.filter
+        if value is None:
+            filtering.restart.py_func(state)  # type: ignore[attr-defined]
+            return
+        known = np.asarray(value, dtype=np.float64)
+        if known.shape != state.mean.shape or not (np.abs(known) < 1e100).all():
+            raise KinewaveError(f"value must be {len(state.mean)} finite numbers")
+        spread, covariance = self.plan.known_start
+        state.x[:] = spread @ (known - state.mean)
+        state.covariance[:] = covariance
+        state.settled[0] = False
+
+    def begin(self, start_ns: int) -> None:
+        """Drop whatever has been pushed, and start a segment in the bin of `start_ns`."""
+        self.scheduler.abandon()
+        self.scheduler.begin(start_ns)
+
+    def push_bytes(self, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int) -> Floats:
+        """As `push`, for columns that the caller has checked. Return rows in the layout of `Pipeline.out`.
+
+        The next call may overwrite them. An error leaves the stream as it was.
+        """
+        scheduler = self.scheduler
+        if scheduler.held is None:
+            closed = scheduler.advance(times, channels, payload, kind, until_ns)
+            if closed >= 0:
+                return self._out[:closed]
+        return scheduler.push(self._events(times, channels, payload, kind), until_ns)
+
+    def _events(self, times: bytes, channels: bytes, payload: bytes, kind: int) -> Events:
+        inputs = self.plan.inputs
+        time_ns = np.frombuffer(times, np.int64)
+        values = np.frombuffer(payload, np.int16 if kind == INT16_SNIPPETS else np.float32).astype(np.float32)
+        if kind != INT16_SNIPPETS and not np.isfinite(values).all():
+            raise KinewaveError(f"{'features' if kind == FEATURES else 'waveform'} holds a non-finite value")
+        shape = (len(time_ns), len(inputs.features))
+        if inputs.layout and kind != FEATURES:
+            features = np.empty(shape, np.float32)
+            snippets = values.reshape(len(time_ns), inputs.layout.wires, inputs.layout.samples)
+            waveform_features(snippets, inputs.polarity, float(inputs.layout.hz), features)
+        else:
+            features = values.reshape(shape)
+        return Events(time_ns, np.frombuffer(channels, np.uint16), features=features)

@@ -1,0 +1,118 @@
+"""The four waveform features, and the products of them that moments are summed from."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from kinewave.arrays import Array, Floats
+from kinewave.compiled import finite_kernel, inner
+from kinewave.layout import Layout
+
+Family = tuple[int, ...]
+"""The features that are multiplied for each event: () counts, (0,) sums F1, (0, 0) sums F1²."""
+
+MAX_ORDER = 5
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+def feature_names(layout: Layout) -> tuple[str, ...]:
+    """Name the columns of `waveform_features`: F1 on each wire, then F2 to F4 on the largest."""
+    amplitudes = ["F1"] if layout.wires == 1 else [f"F1w{wire + 1}" for wire in range(layout.wires)]
+    return (*amplitudes, "F2", "F3", "F4")
+
+
+def family_name(family: Family, names: tuple[str, ...]) -> str:
+    """Return "count", "F1", "F1^2", "F1*F3" and so on."""
+    powers = {names[feature]: family.count(feature) for feature in family}
+    return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers.items()) or "count"
+
+
+def factors_of(families: Sequence[Family], features: int) -> Array:
+    """Lay families out as `moment` reads them, padded to one order with the place that holds 1."""
+    order = max(map(len, families))
+    padded = [[*family, *[features] * (order - len(family))] for family in families]
+    return np.array(padded, dtype=np.uint8).reshape(len(families), order)
+
+
+def settle_polarity(waveforms: Array) -> Literal[-1, 1]:
+    """Return -1 if these snippets (n × wires × samples) are stored upside down, else 1."""
+    flat = waveforms.reshape(len(waveforms), -1).astype(np.float64)
+    return -1 if np.median(flat.max(axis=1) + flat.min(axis=1)) > 0 else 1
+
+
+@inner
+def load_event(features: Array, event: int, own: Floats) -> None:
+    """Copy one event's features to `own`, followed by a 1."""
+    for feature in range(len(own) - 1):
+        own[feature] = features[event, feature]
+    own[-1] = 1.0
+
+
+@inner
+def moment(own: Floats, factors: Array, row: int) -> float:
+    """Return an event's share of a signal: the product of its features that `factors[row]` lists."""
+    product = 1.0
+    for place in range(factors.shape[1]):
+        product *= own[factors[row, place]]
+    return product
+
+
+@inner
+def _turning_point(wave: Array, index: np.int32) -> float:
+    """Place an extreme between samples, by the parabola through it and its neighbours."""
+    if index == 0 or index == len(wave) - 1:
+        return float(index)
+    before, at, after = np.float64(wave[index - 1]), np.float64(wave[index]), np.float64(wave[index + 1])
+    curvature = before - 2.0 * at + after
+    return float(index + (0.5 * (before - after) / curvature if curvature != 0.0 else 0.0))
+
+
+@inner
+def _half_depth(wave: Array, sign: np.float32, half: np.float32, outer: np.int32, inward: int) -> float:
+    """Place the crossing of half depth just inside sample `outer`, or at the snippet's end."""
+    if outer < 0 or outer == len(wave):
+        return float(outer + inward)
+    above, below = sign * np.float64(wave[outer]), sign * np.float64(wave[outer + inward])
+    return float(outer + inward * (above - half) / (above - below))
+
+
+@finite_kernel
+def waveform_features(waveforms: Array, polarity: int, hz: float, out: Array) -> None:
+    """Fill `out` (n × (wires + 3)) from finite snippets (n × wires × samples); both are float32.
+
+    F1 is maximum − minimum, F2 the time between trough and peak (ms), F3 the trough's depth, and F4
+    its width at half depth (ms). F1 and F3 are in the snippets' own units.
+    """
+    events, wires, samples = waveforms.shape
+    sign, end = np.float32(polarity), np.int32(samples)
+    sample_ms = 1000.0 / hz
+    # Every search is a whole-snippet minimum or maximum: SIMD beats stopping early on a guess.
+    for event in range(events):
+        largest, largest_range = 0, -1.0
+        bottom = top = np.float32(0.0)
+        for wire in range(wires):
+            low = high = sign * waveforms[event, wire, 0]
+            for sample in range(samples):
+                value = sign * waveforms[event, wire, sample]
+                low, high = min(low, value), max(high, value)
+            extent = np.float64(high) - np.float64(low)
+            out[event, wire] = min(extent, _LARGEST)
+            if extent > largest_range:
+                largest, largest_range, bottom, top = wire, extent, low, high
+        wave = waveforms[event, largest]
+        trough = peak = end
+        for sample in range(samples):
+            trough = min(trough, np.int32(sample) if sign * wave[sample] == bottom else end)
+            peak = min(peak, np.int32(sample) if sign * wave[sample] == top else end)
+        half, left, right = np.float32(0.5) * bottom, np.int32(-1), end
+        for sample in range(samples):
+            place, outside = np.int32(sample), sign * wave[sample] >= half
+            left = max(left, place if outside & (place < trough) else np.int32(-1))
+            right = min(right, place if outside & (place > trough) else end)
+        width = 0.0
+        if bottom < half:
+            width = _half_depth(wave, sign, half, right, -1) - _half_depth(wave, sign, half, left, 1)
+        out[event, wires] = abs(_turning_point(wave, peak) - _turning_point(wave, trough)) * sample_ms
+        out[event, wires + 1] = -bottom
+        out[event, wires + 2] = width * sample_ms

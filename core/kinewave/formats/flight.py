@@ -1,0 +1,131 @@
+"""Read a flight recording as events and kinematics, cut into the segments that the service saw."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import msgpack
+import numpy as np
+
+from kinewave import wire
+from kinewave.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, RESET_NS
+from kinewave.errors import warn
+from kinewave.formats.contents import Contents, Movement
+from kinewave.journal import Kind, read_records
+from kinewave.layout import FEATURES, INT16_SNIPPETS, Layout
+from kinewave.recording.data import Segment
+from kinewave.recording.events import Events, Snippets
+from kinewave.recording.kinematics import Kinematics, join_kinematics
+from kinewave.recording.segments import attach_movement
+
+
+@dataclass
+class _Clock:
+    """The messages of one stream, up to any reset of its clock."""
+
+    hello: wire.Hello
+    batches: list[wire.Batch] = field(default_factory=list)
+    bin_ns: list[int] = field(default_factory=list)
+    """The width of the service's bins when each batch came."""
+    samples: list[Kinematics] = field(default_factory=list)
+    until_ns: int | None = None
+
+
+def _clocks(path: Path) -> list[_Clock]:
+    clocks, bin_ns, lost = [_Clock(wire.Hello())], DEFAULT_BIN_NS, 0
+    for kind, _, body in read_records(path):
+        if kind not in (Kind.ACCEPTED, Kind.CONTROL):
+            continue
+        message, clock = msgpack.unpackb(body, strict_map_key=False), clocks[-1]
+        if kind == Kind.CONTROL:
+            bin_ns = message.get("bin_ns") or bin_ns
+            if message["change"] == "gap":
+                lost += 1
+                clocks.append(_Clock(clock.hello))
+            elif message.get("hello"):
+                clocks.append(_Clock(wire.parse_hello(message["hello"])))
+        elif message["type"] == "hello":
+            clocks.append(_Clock(wire.parse_hello(message)))
+        elif message["type"] == "kinematics":
+            clock.samples.append(wire.parse_kinematics(message))
+        elif message["type"] == "events":
+            batch = wire.parse_events(message, clock.hello)[1]
+            if clock.until_ns is not None and batch.until_ns < clock.until_ns - RESET_NS:
+                clocks.append(clock := _Clock(clock.hello))
+            clock.until_ns = batch.until_ns if clock.until_ns is None else max(batch.until_ns, clock.until_ns)
+            clock.batches.append(batch)
+            clock.bin_ns.append(bin_ns)
+    if lost:
+        warn(f"{path.name} has {lost} gap(s) where the recorder fell behind; each starts a new segment")
+    return [clock for clock in clocks if any(batch.times for batch in clock.batches)]
+
+
+def _payload(clock: _Clock) -> tuple[Layout | None, int, int] | None:
+    """Return the layout, type and feature count that all of a clock's events share, if they do."""
+    shapes = {(batch.kind, batch.feature_count) for batch in clock.batches if batch.times}
+    kind, feature_count = shapes.pop()
+    return None if shapes or not kind else (None if kind == FEATURES else clock.hello.layout, kind, feature_count)
+
+
+def _events(clock: _Clock, with_payload: bool) -> Events:
+    """Return the events that were on time, in time order."""
+    times, channels, payloads = (b"".join(column) for column in list(zip(*clock.batches, strict=True))[:3])
+    events = Events(np.frombuffer(times, "<i8"), np.frombuffer(channels, "<u2"))
+    if with_payload and (shape := _payload(clock)):
+        layout, kind, _ = shape
+        values = np.frombuffer(payloads, "<i2" if kind == INT16_SNIPPETS else "<f4")
+        if layout:
+            events = replace(events, snippets=Snippets.of(values.reshape(-1, layout.wires, layout.samples), layout.hz))
+        else:
+            events = replace(events, features=values.reshape(len(events), -1))
+    reached_ns = np.maximum.accumulate([batch.until_ns for batch in clock.batches])
+    closed_ns = np.roll(reached_ns, 1) // clock.bin_ns * clock.bin_ns
+    closed_ns[0] = -LIMIT_NS
+    on_time = events.time_ns >= np.repeat(closed_ns, [len(batch.times) // 8 for batch in clock.batches])
+    return (events if on_time.all() else events[on_time]).sorted()
+
+
+def _segments(clock: _Clock, events: Events) -> list[Segment]:
+    until_ns = np.maximum.accumulate([batch.until_ns for batch in clock.batches])
+    if clock.batches[0].times and events:
+        until_ns = until_ns[until_ns >= events.time_ns[0]]
+    marks = np.sort(np.concatenate([events.time_ns, until_ns]))
+    segments = []
+    for run in np.split(marks, np.flatnonzero(np.diff(marks) > JUMP_NS) + 1) if len(marks) else ():
+        own = events.between(int(run[0]), int(run[-1]) + 1)
+        if own:
+            closed_ns = int(run[-1]) // clock.bin_ns[-1] * clock.bin_ns[-1] - 1
+            segments.append(Segment(own, int(run[0]), max(closed_ns, int(own.time_ns[-1]))))
+    return segments
+
+
+def _samples(clocks: list[_Clock]) -> list[Kinematics]:
+    """Join each clock's samples. Those of other dimensions than the latest belong to another task."""
+    widths = [values.shape[1] for clock in clocks for one in clock.samples for values in one.quantities().values()]
+    joined = []
+    for clock in clocks if widths else ():
+        parts = [one for one in clock.samples if next(iter(one.quantities().values())).shape[1] == widths[-1]]
+        joined.append(join_kinematics([Kinematics(np.empty(0, np.int64)), *parts]).merged())
+    return joined
+
+
+def contents(path: Path) -> Contents:
+    """Read the accepted events that were not late. Each segment has its kinematics already."""
+    clocks = _clocks(path)
+    shapes = {shape and (shape[0], shape[2]) for shape in map(_payload, clocks)}
+    if len(shapes) > 1:
+        warn(f"the streams in {path.name} carry different waveforms or features, so only their counts are read")
+    segments = [_segments(clock, _events(clock, len(shapes) == 1)) for clock in clocks]
+    samples = _samples(clocks)
+    if any(movement.velocity is not None or movement.position is not None for movement in samples):
+        everything = join_kinematics([movement[:0] for movement in samples])
+        samples = [join_kinematics([everything, movement]) for movement in samples]
+        segments = [attach_movement([own], [movement], []) for own, movement in zip(segments, samples, strict=True)]
+    return Contents([own for own in segments if own])
+
+
+@contextmanager
+def movement(path: Path) -> Iterator[Movement]:
+    """Offer nothing more: a clock's samples cannot be told from their times alone, so `contents` has them."""
+    yield Movement()

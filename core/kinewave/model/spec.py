@@ -1,0 +1,176 @@
+"""What a model holds. Shapes use p outputs, N equations, q observed states and d states in all."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from kinewave.arrays import Floats
+from kinewave.features import Family, family_name
+from kinewave.layout import Layout
+from kinewave.recording.kinematics import Target
+from kinewave.transforms import Transform
+
+DecoderKind = Literal["kalman", "ole", "wiener"]
+MAX_LAG = 12
+MAX_STATES = 64
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One electrode's sum, over each bin's events, of a family's product of features."""
+
+    channel: int
+    family: Family
+    limit: float
+    """A sum beyond ± this is an artefact, and is treated as missing."""
+    unit: int | None = None
+    """In a sorted model, the one unit whose events count."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """An observation: `(transform(signal, lag bins ago) − mean) / scale`, or 0 if the signal is missing."""
+
+    signal: int
+    """An index into the model's signals."""
+    lag: int
+    transform: Transform
+    mean: float
+    scale: float
+    knots: tuple[float, ...] = ()
+    values: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a rig must send."""
+
+    bin_ns: int
+    channels: tuple[int, ...]
+    """Every electrode of the training data, whether or not an equation uses it."""
+    burst_limit: int
+    """A bin with more events than this, over those electrodes, is an artefact."""
+    features: tuple[str, ...] = ()
+    """Empty for a counts model."""
+    layout: Layout | None = None
+    """The snippets that the features come from; None if the rig computes them, or there are none."""
+    polarity: Literal[-1, 1] = 1
+    gains_uv: dict[int, tuple[float, ...]] = field(default_factory=dict)
+
+    @property
+    def payload(self) -> str:
+        """Say in words what each event must carry."""
+        return describe_payload(self.layout, len(self.features))
+
+    def accepts(self, layout: Layout | None, feature_count: int) -> bool:
+        """Tell whether events with these snippets, or this many features, can be decoded."""
+        if self.layout:
+            return layout is not None and self.layout.matches(layout)
+        return not self.features or feature_count == len(self.features)
+
+
+def describe_payload(layout: Layout | None, feature_count: int) -> str:
+    """Say in words what each event carries."""
+    if layout:
+        return f"waveforms of {layout}"
+    return f"{feature_count} features per event" if feature_count else "no waveforms or features"
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """The decoder. States are centred: the estimate is `mean` plus the first p of them."""
+
+    mean: Floats
+    """p."""
+    weights: Floats
+    """q × N: B'U⁻¹, which turns observations into y. For `wiener`, y is the estimate itself."""
+    information: Floats | None = None
+    """q × q: J = B'U⁻¹B, less the `per_event` equations' share, which varies with each bin's counts."""
+    loading: Floats | None = None
+    """N × q: B."""
+    noise: Floats | None = None
+    """N × N: U."""
+    transition: Floats | None = None
+    """d × d: A."""
+    process_noise: Floats | None = None
+    """d × d: W."""
+    prior: Floats | None = None
+    """d × d: the states' covariance in training, at which the filter starts."""
+
+
+@dataclass(frozen=True)
+class Header:
+    """Everything in a model but its matrices."""
+
+    decoder: DecoderKind
+    target: Target
+    outputs: tuple[str, ...]
+    inputs: Inputs
+    signals: tuple[Signal, ...]
+    equations: tuple[Equation, ...]
+    provenance: dict[str, Any]
+    """Where it came from: the data's hash, the settings, the scores, the channels set aside."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A frozen decoder. `id`, `outputs`, `bin_ns` and `describe` are public; the rest is internal."""
+
+    header: Header
+    matrices: Matrices
+    id: str = ""
+    """A hash of the content."""
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The name of each dimension of an estimate."""
+        return self.header.outputs
+
+    @property
+    def bin_ns(self) -> int:
+        """The width of a bin."""
+        return self.header.inputs.bin_ns
+
+    @property
+    def needs_units(self) -> bool:
+        """Whether it reads sort labels, which no live stream has."""
+        return any(signal.unit is not None for signal in self.header.signals)
+
+    @property
+    def held_out_r2(self) -> float | None:
+        """Its score on the data that training held out, if it has one."""
+        scores = self.header.provenance.get("test")
+        r2 = scores.get("r2") if isinstance(scores, dict) else None
+        return r2 if isinstance(r2, float) else None
+
+    def describe(self) -> dict[str, Any]:
+        """Return a summary that can be written as JSON."""
+        header, inputs = self.header, self.header.inputs
+        equations = [
+            {
+                "channel": (signal := header.signals[equation.signal]).channel,
+                "family": family_name(signal.family, inputs.features),
+                "lag": equation.lag,
+                "transform": equation.transform,
+                **({} if signal.unit is None else {"unit": signal.unit}),
+            }
+            for equation in header.equations
+        ]
+        return {
+            "id": self.id,
+            "decoder": header.decoder,
+            "target": header.target,
+            "outputs": list(header.outputs),
+            "bin_ms": inputs.bin_ns / 1e6,
+            "channels": list(inputs.channels),
+            "features": list(inputs.features),
+            "waveform": inputs.layout and dict(vars(inputs.layout)),
+            "equations": equations,
+            "provenance": header.provenance,
+        }
+
+
+def output_names(target: Target, dimensions: int) -> tuple[str, ...]:
+    """Return vx, vy, vz or x, y, z; beyond three dimensions, v1... or p1..."""
+    if dimensions <= 3:
+        return tuple(("v" if target == "velocity" else "") + axis for axis in "xyz"[:dimensions])
+    return tuple(f"{target[0]}{axis + 1}" for axis in range(dimensions))

@@ -1,0 +1,30 @@
+"""How close estimates are to the truth."""
+
+from typing import Any
+
+import numpy as np
+
+from kinewave.arrays import Floats
+
+
+def accuracy(truth: Floats, values: Floats) -> dict[str, Any]:
+    """Score the bins whose truth is known. A figure that is undefined is None.
+
+    `r2` pools the dimensions: 1 − Σ error² / Σ (truth − its mean)². `mse` averages over both.
+    """
+    known = np.isfinite(truth).all(axis=1)
+    if not known.any():
+        return {"r2": None, "mse": None, "r2_per_dimension": [None] * truth.shape[1], "bins": 0}
+    error = ((values[known] - truth[known]) ** 2).mean(axis=0)
+    spread = truth[known].var(axis=0)
+    return {
+        "r2": float(1 - error.sum() / spread.sum()) if spread.any() else None,
+        "mse": float(error.mean()),
+        "r2_per_dimension": [float(1 - e / s) if s else None for e, s in zip(error, spread, strict=True)],
+        "bins": int(known.sum()),
+    }
+
+
+def figure(value: float | None, pattern: str = ".3f") -> str:
+    """Format a score that may be undefined."""
+    return "n/a" if value is None else format(value, pattern)

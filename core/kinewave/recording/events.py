@@ -1,0 +1,95 @@
+"""Threshold crossings, as columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kinewave.arrays import Array, Ints
+from kinewave.layout import Layout
+
+
+@dataclass(frozen=True)
+class Snippets:
+    """Waveforms that stay where they are, often in a mapped file, until a stretch is loaded."""
+
+    source: Array
+    """All snippets, m × wires × samples, of a type that `dtype` can hold."""
+    rows: Ints
+    """The row of `source` for each event."""
+    hz: float
+
+    @classmethod
+    def of(cls, source: Array, hz: float) -> "Snippets":
+        """Wrap an array that has one row for each event."""
+        return cls(source, np.arange(len(source)), hz)
+
+    @property
+    def layout(self) -> Layout:
+        """The snippets' shape and rate."""
+        return Layout(samples=self.source.shape[2], wires=self.source.shape[1], hz=self.hz)
+
+    @property
+    def dtype(self) -> np.dtype[np.int16] | np.dtype[np.float32]:
+        """The type that they are loaded, and sent, as."""
+        return np.dtype(np.int16) if np.can_cast(self.source.dtype, np.int16) else np.dtype(np.float32)
+
+    def load(self) -> Array:
+        """Return them as one contiguous array, n × wires × samples."""
+        return np.ascontiguousarray(self.source[self.rows], dtype=self.dtype)
+
+
+@dataclass(frozen=True)
+class Events:
+    """n events. They carry snippets, features that the rig computed, or neither."""
+
+    time_ns: Ints
+    channel: Array
+    """The rig's own electrode numbers, uint16."""
+    snippets: Snippets | None = None
+    features: Array | None = None
+    """n × L, float32."""
+    unit: Array | None = None
+    """Sort labels, int32, with 0 for hash."""
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    def __getitem__(self, rows: slice | Array) -> "Events":
+        return Events(
+            self.time_ns[rows],
+            self.channel[rows],
+            self.snippets and replace(self.snippets, rows=self.snippets.rows[rows]),
+            None if self.features is None else self.features[rows],
+            None if self.unit is None else self.unit[rows],
+        )
+
+    def sorted(self) -> "Events":
+        """Return them in time order; ties keep their order."""
+        if (self.time_ns[1:] >= self.time_ns[:-1]).all():
+            return self
+        return self[np.argsort(self.time_ns, kind="stable")]
+
+    def between(self, start_ns: int, stop_ns: int) -> "Events":
+        """Return those in [start, stop). They must be in time order."""
+        first, last = np.searchsorted(self.time_ns, [start_ns, stop_ns])
+        return self[first:last]
+
+
+def join_events(parts: Sequence[Events]) -> Events:
+    """Put events of one kind end to end. Snippets of several sources are loaded into memory."""
+    snippets = [part.snippets for part in parts if part.snippets]
+    joined = None
+    if snippets and all(other.source is snippets[0].source for other in snippets):
+        joined = replace(snippets[0], rows=np.concatenate([other.rows for other in snippets]))
+    elif snippets:
+        joined = Snippets.of(np.concatenate([other.load() for other in snippets]), snippets[0].hz)
+    features = [part.features for part in parts if part.features is not None]
+    units = [part.unit for part in parts if part.unit is not None]
+    return Events(
+        np.concatenate([part.time_ns for part in parts]),
+        np.concatenate([part.channel for part in parts]),
+        joined,
+        np.concatenate(features) if features else None,
+        np.concatenate(units) if len(units) == len(parts) else None,
+    )

@@ -1,0 +1,50 @@
+"""Put the routes and the guard together."""
+
+from importlib.metadata import version
+
+from fastapi import Depends, FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.security import HTTPBearer
+from starlette.middleware.cors import CORSMiddleware
+from starlette.requests import ClientDisconnect
+from starlette.responses import JSONResponse
+
+from kinewave.errors import KinewaveError
+from kinewave_service.api import decoding, live, models, recordings
+from kinewave_service.api.guard import Guard
+from kinewave_service.api.schemas import problems
+from kinewave_service.service import Service
+from kinewave_service.settings import Settings
+
+
+async def _explain(_: Request, error: Exception) -> JSONResponse:
+    """Answer every failure with one line of text under `detail`."""
+    detail = str(error)
+    if isinstance(error, RequestValidationError):
+        detail = "; ".join(f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in error.errors())
+    return JSONResponse({"detail": detail.encode(errors="replace").decode()}, getattr(error, "status", 422))
+
+
+def make_app(service: Service, settings: Settings, token: str | None) -> FastAPI:
+    """Return the ASGI application."""
+    app = FastAPI(
+        title="Kinewave",
+        version=version("kinewave"),
+        summary="Control and status of a live decoder. Estimates also stream as JSON on the WebSocket /v1/estimates.",
+        redoc_url=None,
+        responses=problems(401, 403) if token else problems(403),
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    # The guard checks the token. This dependency only tells the OpenAPI document about it.
+    documented = [Depends(HTTPBearer(auto_error=False))] if token else []
+    for module in (decoding, models, recordings):
+        app.include_router(module.router, dependencies=documented)
+    app.include_router(live.router)
+    for failure in (KinewaveError, RequestValidationError, ClientDisconnect):
+        app.add_exception_handler(failure, _explain)
+    app.add_middleware(Guard, settings=settings, token=token)
+    if settings.allow_origin:
+        origins = [origin.rstrip("/").lower() for origin in settings.allow_origin]
+        app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
+    return app

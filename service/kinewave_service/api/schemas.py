@@ -1,0 +1,155 @@
+"""The bodies of requests and responses."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from kinewave_service.settings import MAX_GAIN, STALL_RANGE_MS
+
+ModelId = Annotated[str, Field(description="A hash of the model's content.", examples=["29ae14fb794cff40"])]
+RecordingId = Annotated[str, Field(examples=["20260302-091500-3fa2c1"])]
+Gain = Annotated[float, Field(ge=0, le=MAX_GAIN, description="Multiplies velocity.", examples=[1.0])]
+SpeedLimit = Annotated[float, Field(gt=0, le=1e12, description="In the kinematics' units a second.", examples=[30.0])]
+StallMs = Annotated[float, Field(ge=STALL_RANGE_MS[0], le=STALL_RANGE_MS[1], examples=[100.0])]
+State = Literal["starting", "restarting", "no_model", "waiting", "ok", "stalled", "stopped"]
+
+
+class Request(BaseModel):
+    """A body in which a misspelt key or a wrong type is an error, not a change that silently fails."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Problem(BaseModel):
+    """Why a request failed."""
+
+    detail: str = Field(examples=["there is no model '0123456789abcdef'"])
+
+
+class Health(BaseModel):
+    """The service can decode at full speed, or is waiting for a model."""
+
+    state: State
+
+
+class Percentiles(BaseModel):
+    """Microseconds from a message's arrival in the engine to its estimates' sending, over the last 4,096."""
+
+    p50: float | None = Field(examples=[41.0])
+    p90: float | None = Field(examples=[55.0])
+    p99: float | None = Field(examples=[92.0])
+    max: float | None = Field(examples=[210.0])
+
+
+class EngineStatus(BaseModel):
+    """The engine's process."""
+
+    pid: int | None
+    restarts: int
+    last_failure: str | None
+    ingest: str = Field(examples=["tcp://127.0.0.1:5610"])
+    publish: str = Field(examples=["tcp://127.0.0.1:5611"])
+
+
+class Status(BaseModel):
+    """What the service is doing."""
+
+    state: State
+    model: ModelId | None
+    previous_model: ModelId | None
+    rig: str | None = Field(description="The name in the latest hello.", examples=["left booth"])
+    pace: float | None = Field(description="Rig seconds for each real second.", examples=[1.0])
+    counters: dict[str, int] = Field(examples=[{"events": 52000, "bins": 1000, "late_events": 0}])
+    latency_us: Percentiles
+    recording: RecordingId | None
+    recording_error: str | None
+    engine: EngineStatus
+
+
+class ModelChoice(Request):
+    """A stored model."""
+
+    id: ModelId
+
+
+class ModelSummary(BaseModel):
+    """A stored model, briefly."""
+
+    id: ModelId
+    decoder: str = Field(examples=["kalman"])
+    target: Literal["velocity", "position"]
+    outputs: list[str] = Field(examples=[["vx", "vy"]])
+    equations: int
+    r2: float | None = Field(description="On the data that training held out.", examples=[0.71])
+    added: datetime
+
+
+class EquationDescription(BaseModel):
+    """One observation of a model."""
+
+    channel: int
+    family: str = Field(examples=["count", "F1^2"])
+    lag: int
+    transform: str = Field(examples=["sqrt"])
+
+
+class SnippetLayout(BaseModel):
+    """The snippets that a model needs."""
+
+    samples: int = Field(examples=[48])
+    wires: int = Field(examples=[1])
+    hz: float = Field(examples=[30000.0])
+
+
+class ModelDescription(BaseModel):
+    """A model in full, but for its numbers."""
+
+    id: ModelId
+    decoder: str = Field(examples=["kalman"])
+    target: Literal["velocity", "position"]
+    outputs: list[str] = Field(examples=[["vx", "vy"]])
+    bin_ms: float = Field(examples=[16.0])
+    channels: list[int]
+    features: list[str] = Field(examples=[["F1", "F2", "F3", "F4"]])
+    waveform: SnippetLayout | None
+    equations: list[EquationDescription]
+    provenance: dict[str, Any]
+
+
+class Output(BaseModel):
+    """What is done to an estimate on its way out."""
+
+    gain: Gain
+    speed_limit: SpeedLimit | None
+    stall_ms: StallMs
+
+
+class OutputChange(Request):
+    """The settings to change. Those left out stay as they are; a null speed limit removes it."""
+
+    gain: Gain = 1.0
+    speed_limit: SpeedLimit | None = None
+    stall_ms: StallMs = 100.0
+
+
+class NewRecording(Request):
+    """A recording to start."""
+
+    name: str = Field("", max_length=200, description="A label. It never becomes a path.", examples=["block 3"])
+
+
+class Recording(BaseModel):
+    """A flight recording."""
+
+    id: RecordingId
+    name: str = Field(examples=["block 3"])
+    started: datetime
+    bytes: int
+    active: bool
+    error: str | None = Field(description="Why it ended early.")
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """Declare the ways in which a route can fail."""
+    return {status: {"model": Problem} for status in statuses}

@@ -1,0 +1,1 @@
+"""The decoding engine, which has a process to itself."""

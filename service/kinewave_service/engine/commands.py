@@ -1,0 +1,77 @@
+"""What the parent can tell the engine to do. Each command runs between two messages."""
+
+from dataclasses import asdict
+from typing import Any
+
+from kinewave.decoding.state import Plan
+from kinewave.errors import KinewaveError
+from kinewave.wire import Message
+from kinewave_service.engine.loop import Engine
+from kinewave_service.settings import OutputSettings
+
+DEFERRED = frozenset({"use_model", "start_recording", "ping"})
+"""These wait, while a stream is live, until a bin has just closed: the longest time before the next one."""
+
+
+class Commands:
+    """The parent calls these by name."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._session = engine, engine.session
+
+    def ping(self) -> None:
+        """Show that the loop is turning."""
+
+    def run(self, running: bool) -> None:
+        """Start or stop. Decoding goes on while stopped, so that a start needs no time to settle."""
+        self._session.running = running
+        self._engine.note({"change": "start" if running else "stop"})
+        if not running:
+            self._engine.halt("stopped")
+
+    def reset(self) -> None:
+        """Restart the filter."""
+        self._session.reset(None)
+        self._engine.note({"change": "reset"})
+
+    def configure(self, settings: OutputSettings) -> None:
+        """Change the gain and the limits."""
+        self._session.configure(settings)
+        self._engine.adjust_stall()
+        self._engine.note({"change": "settings", "settings": asdict(settings)})
+
+    def use_model(self, plan: Plan) -> None:
+        """Switch at the edge of the open bin. A model that cannot decode the live stream is refused."""
+        try:
+            stream = self._session.primed(plan)
+        except KinewaveError:
+            if self._engine.live:
+                raise
+            self._engine.drop_stream()
+            stream = self._session.primed(plan)
+        self._session.switch(stream)
+        self._engine.adjust_stall()
+        self._engine.note({"change": "model", **self._model()})
+
+    def restarted(self) -> None:
+        """Tell subscribers, who may still be acting on a dead engine's last estimate, to stand still."""
+        self._engine.note({"change": "engine_restarted"})
+        self._engine.halt("stalled")
+
+    def start_recording(self, name: str) -> None:
+        """Mark the journal, with all that is needed to replay from here."""
+        session = self._session
+        state = {"running": session.running, "settings": asdict(session.settings), "hello": session.saved()}
+        self._mark({"change": "recording_started", "recording": name, **self._model(), **state})
+
+    def stop_recording(self) -> None:
+        """Mark the journal."""
+        self._mark({"change": "recording_stopped"})
+
+    def _mark(self, change: Message) -> None:
+        if not self._engine.note(change):
+            raise KinewaveError("the recorder is too far behind the stream; try again")
+
+    def _model(self) -> dict[str, Any]:
+        plan = self._session.stream.plan if self._session.stream else None
+        return {"model": plan and plan.model_id, "bin_ns": plan and plan.inputs.bin_ns}

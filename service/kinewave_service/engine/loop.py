@@ -1,0 +1,171 @@
+"""The engine's loop: take a message, send its estimates, and only then do the bookkeeping."""
+
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter_ns
+
+import msgpack
+import zmq
+from zmq.backend import Socket as RawSocket
+
+from kinewave import wire
+from kinewave.clock import MILLISECOND_NS
+from kinewave.errors import KinewaveError
+from kinewave.journal import Kind
+from kinewave.wire import TOPIC, Message, RefusalError
+from kinewave_service.engine.session import Session, refusal_of
+from kinewave_service.engine.sockets import TICK_MS, Sockets
+from kinewave_service.shared import (
+    MESSAGES,
+    REFUSED_RIGS,
+    REJECTED,
+    SLOW_CLOCK,
+    STALLS,
+    UNDELIVERED,
+    Shared,
+)
+
+# Plain ints: an enum member costs about as much to use as a small send does.
+_LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_ACCEPTED, _ESTIMATE = int(Kind.ACCEPTED), int(Kind.ESTIMATE)
+_NEVER = 2**63 - 1
+_TICK_NS = TICK_MS * MILLISECOND_NS
+_RECORDED_REFUSAL_BYTES = 65536
+
+
+class Engine:
+    """Joins a session to the sockets, the wall clock and the journal."""
+
+    def __init__(self, sockets: Sockets, shared: Shared) -> None:
+        self.session = Session(shared.counters)
+        self._sockets, self._shared, self._counters = sockets, shared, shared.counters
+        self._to_rig: Callable[[bytes, int], object] = partial(RawSocket.send, sockets.ingest)
+        self._publish: Callable[[bytes, int], object] = partial(RawSocket.send, sockets.publish)
+        self._rig: bytes | None = None
+        self._echo = False
+        self._stall_ns = 0
+        self.deadline_ns = _NEVER
+        """When the stream stops being live, unless a bin closes first."""
+        self._heard_ns = 0
+        self._decoding = self._stalled = False
+        self.adjust_stall()
+
+    @property
+    def live(self) -> bool:
+        """Whether a rig's stream is under way and has not stalled."""
+        return self.deadline_ns != _NEVER
+
+    def adjust_stall(self) -> None:
+        """Work out the stall time: early by the wait for a tick, but longer than a bin."""
+        session = self.session
+        bin_ns = session.stream.plan.inputs.bin_ns if session.stream else 0
+        self._stall_ns = max(round(session.settings.stall_ms * MILLISECOND_NS) - 2 * _TICK_NS, 3 * bin_ns // 2)
+        if self.live:
+            self.deadline_ns = min(self.deadline_ns, perf_counter_ns() + self._stall_ns)
+
+    def handle(self, peer: bytes, frame: bytes, whole: bool, now_ns: int) -> bool:
+        """Take one message, which is `whole` if it came as one frame. Return whether it closed a bin."""
+        message: Message = {}
+        try:
+            if not whole:
+                raise RefusalError("malformed", "a message must be one frame; use a DEALER socket, not REQ")
+            message = wire.unpack(frame)
+            if peer != self._rig or message.get("type") != "events":
+                self._other(peer, message, frame, now_ns)
+                return False
+            batch, estimates = self.session.events(message)
+        except KinewaveError as error:
+            self._counters[REJECTED] += 1
+            self._shared.write(Kind.REFUSED, now_ns, frame[:_RECORDED_REFUSAL_BYTES])
+            self._reply(peer, refusal_of(error, message))
+            return False
+        self._send(estimates)
+        sent_ns = perf_counter_ns()
+        self._counters[MESSAGES] += 1
+        self._shared.write(_ACCEPTED, now_ns, frame)
+        for estimate in estimates:
+            self._shared.write(_ESTIMATE, sent_ns, estimate)
+        self.session.remember(batch)
+        self._heard_ns = sent_ns
+        if estimates or not self.session.stream or not (self._decoding or self._stalled):
+            self.deadline_ns, self._decoding, self._stalled = sent_ns + self._stall_ns, True, False
+        return bool(estimates)
+
+    def _send(self, estimates: list[bytes]) -> None:
+        for estimate in estimates:
+            if self._echo and self._rig:
+                try:
+                    self._to_rig(self._rig, _MORE)
+                    self._to_rig(estimate, _LAST)
+                except zmq.ZMQError:
+                    self._counters[UNDELIVERED] += 1
+            self._publish(TOPIC, _MORE)
+            self._publish(estimate, _LAST)
+
+    def _reply(self, peer: bytes, message: Message) -> None:
+        frame = msgpack.packb(message)
+        try:
+            self._to_rig(peer, _MORE)
+            self._to_rig(frame, _LAST)
+        except zmq.ZMQError:
+            self._counters[UNDELIVERED] += 1
+        self._shared.write(Kind.REPLY, perf_counter_ns(), frame)
+
+    def _other(self, peer: bytes, message: Message, frame: bytes, now_ns: int) -> None:
+        kind, reply = message.get("type"), None
+        if kind == "hello":
+            reply = self._hello(peer, message)
+        elif kind not in ("events", "reset", "kinematics", "sync"):
+            shown = repr(kind[:40]) if type(kind) is str else "missing, or not a string"
+            raise RefusalError("malformed", f"type must be hello, events, reset, kinematics or sync, but is {shown}")
+        elif peer != self._rig:
+            raise RefusalError("no_stream", "this connection has no stream: send hello first")
+        elif kind == "reset":
+            self.session.reset(wire.parse_reset(message))
+        elif kind == "kinematics":
+            wire.parse_kinematics(message)
+        else:
+            reply = {"type": "synced"}
+        self._counters[MESSAGES] += 1
+        self._shared.write(_ACCEPTED, now_ns, frame)
+        if reply:
+            self._reply(peer, reply)
+
+    def _hello(self, peer: bytes, message: Message) -> Message:
+        hello, present = wire.parse_hello(message), self.session.hello
+        if present and self.live and peer != self._rig and not hello.takeover and self._sockets.connections() > 1:
+            self._counters[REFUSED_RIGS] += 1
+            raise RefusalError(
+                "busy", f"another rig ({present.name or 'unnamed'}) is streaming; stop it, or set takeover in hello"
+            )
+        welcome = self.session.begin(hello, message.get("resume"))
+        self._rig, self._echo, self._stalled = peer, hello.echo, False
+        if not self._decoding:  # Otherwise subscribers are still owed a zero, and on time.
+            self.deadline_ns = perf_counter_ns() + self._stall_ns
+        return welcome
+
+    def drop_stream(self) -> None:
+        """End the stream, so that its rig must say hello again."""
+        self._rig = None
+        self.session.end()
+
+    def expire(self, now_ns: int) -> None:
+        """Zero the output, since no bin has closed in time."""
+        self.deadline_ns = _NEVER
+        if self._decoding:
+            self._decoding, self._stalled = False, True
+            self._counters[STALLS] += 1
+            self._counters[SLOW_CLOCK] += now_ns - self._heard_ns < self._stall_ns // 2
+            self.note({"change": "stalled"})
+            self.halt("stalled")
+
+    def halt(self, state: str) -> None:
+        """Send an estimate of no movement, outside any bin."""
+        if self.session.output:
+            estimate = self.session.output.halted(state, None, self.session.until_ns)
+            self._send([estimate])
+            self._shared.write(_ESTIMATE, perf_counter_ns(), estimate)
+
+    def note(self, change: Message) -> bool:
+        """Journal a change. Return False if there was no room."""
+        return self._shared.write(Kind.CONTROL, perf_counter_ns(), msgpack.packb(change))

@@ -1,0 +1,127 @@
+"""The engine's process, from its first line to its last."""
+
+import gc
+import os
+import pickle
+import signal
+import threading
+from collections import deque
+from multiprocessing.connection import Connection
+from time import perf_counter_ns
+from typing import Any
+
+import zmq
+
+from kinewave.errors import KinewaveError
+from kinewave_service.engine.sockets import TICK_MS, Sockets
+from kinewave_service.engine.tuning import tune_loop_thread, tune_process
+from kinewave_service.settings import Settings
+from kinewave_service.shared import Shared
+
+_QUIT = "quit"
+_LAST_WORDS_S = 0.5
+_LONGEST_DEFERRAL_NS = 100_000_000
+_HOUSEKEEPING_NS = 1_000_000_000
+
+
+def _listen(parent: Connection, inbox: deque[tuple[str, bytes, int]]) -> None:
+    """Queue the parent's commands. When the parent is gone, so is this process, whatever state it is in."""
+    try:
+        while True:
+            name, arguments = parent.recv()
+            inbox.append((name, arguments, perf_counter_ns()))
+    except (EOFError, OSError):
+        inbox.appendleft((_QUIT, b"", 0))
+        threading.Event().wait(_LAST_WORDS_S)
+        os._exit(0)
+
+
+def _spin(socket: zmq.Socket[bytes]) -> bool:
+    """Wait a tick for a message without sleeping."""
+    stop_ns, events = perf_counter_ns() + TICK_MS * 1_000_000, int(zmq.EVENTS)
+    while not socket.get(events) & 1:  # type: ignore[operator]
+        if perf_counter_ns() > stop_ns:
+            return False
+        _yield_core()
+    return True
+
+
+_yield_core = getattr(os, "sched_yield", lambda: None)
+
+
+def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connection, inbox: deque[Any]) -> None:
+    # Imported only now, so that a port in use is reported before the seconds that these can take.
+    from threadpoolctl import threadpool_limits
+
+    from kinewave_service.engine.commands import DEFERRED, Commands
+    from kinewave_service.engine.loop import Engine
+    from kinewave_service.engine.warming import warm_up
+
+    warm_up(sockets)
+    shared.touch()
+    threadpool_limits(1)
+    engine = Engine(sockets, shared)
+    commands = Commands(engine)
+    # A message makes no cycles. What little else does is collected while no rig is streaming.
+    gc.collect()
+    gc.freeze()
+    gc.disable()
+    tune_loop_thread(settings)
+    parent.send((None, None))
+
+    ingest, busy_poll, more, tidied_ns = sockets.ingest, settings.busy_poll, int(zmq.RCVMORE), 0
+    receive, option = ingest.recv, ingest.get
+    while True:
+        closed = False
+        try:
+            if not busy_poll or _spin(ingest):
+                peer = receive()
+                now_ns = perf_counter_ns()
+                frame, whole = receive(), True
+                while option(more):
+                    receive()
+                    whole = False
+                closed = engine.handle(peer, frame, whole, now_ns)
+        except zmq.Again:
+            pass
+        now_ns = perf_counter_ns()
+        # A waiting message is taken first: if it is the engine that was held up, the rig has not stalled.
+        if now_ns > engine.deadline_ns and not (now_ns < engine.deadline_ns + _LONGEST_DEFERRAL_NS and ingest.poll(0)):
+            engine.expire(now_ns)
+        while inbox:
+            name, arguments, queued_ns = inbox[0]
+            if name in DEFERRED and engine.live and not closed and now_ns < queued_ns + _LONGEST_DEFERRAL_NS:
+                break
+            inbox.popleft()
+            if name == _QUIT:
+                engine.halt("stopped")
+                return
+            try:
+                parent.send((getattr(commands, name)(*pickle.loads(arguments)), None))
+            except KinewaveError as error:
+                parent.send((None, str(error)))
+        if now_ns > tidied_ns + _HOUSEKEEPING_NS and (closed or not engine.live):
+            tidied_ns = now_ns
+            sockets.connections()
+            if not engine.live:
+                gc.collect()
+
+
+def run_engine(settings: Settings, arrays: tuple[Any, Any], parent: Connection) -> None:
+    """Answer with the bound addresses, then again when warm, then once for each command."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent decides.
+    inbox: deque[tuple[str, bytes, int]] = deque()
+    threading.Thread(target=_listen, args=(parent, inbox), daemon=True).start()
+    try:
+        tune_process(settings)
+        sockets = Sockets(settings)
+    except KinewaveError as error:
+        parent.send((None, str(error)))
+        os._exit(2)
+    try:
+        parent.send((sockets.addresses(), None))
+        _serve(settings, sockets, Shared(*arrays), parent, inbox)
+    except ConnectionError:
+        pass  # The parent died while it was being answered.
+    sockets.close()
+    os._exit(0)

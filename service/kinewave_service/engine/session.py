@@ -1,0 +1,191 @@
+"""A rig's stream and the model that decodes it. It knows nothing of sockets or wall time."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from kinewave import wire
+from kinewave.arrays import Floats
+from kinewave.clock import MILLISECOND_NS, RESET_NS
+from kinewave.decoding.scheduling import TimeError
+from kinewave.decoding.snapshot import restore_snapshot, take_snapshot
+from kinewave.decoding.state import COUNTERS, EVENTS, Plan
+from kinewave.decoding.stream import Stream
+from kinewave.errors import KinewaveError
+from kinewave.layout import FEATURES, INT16_SNIPPETS, NO_PAYLOAD
+from kinewave.model.spec import describe_payload
+from kinewave.wire import Batch, Hello, Message, RefusalError
+from kinewave_service.engine.output import Output
+from kinewave_service.settings import OutputSettings
+from kinewave_service.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
+
+_HISTORY_NS = 750 * MILLISECOND_NS
+"""A new model is first run over this much of the past: every lag of bins up to 50 ms, and time to settle."""
+_HISTORY_BYTES = 8 * 2**20
+_BATCH_OVERHEAD_BYTES = 1024
+
+
+def _decode(stream: Stream, batch: Batch) -> Floats:
+    inputs = stream.plan.inputs
+    times, channels, _payload, kind, until_ns = batch
+    if not inputs.features:
+        return stream.push_bytes(times, channels, b"", NO_PAYLOAD, until_ns)
+    if times and not (NO_PAYLOAD < kind < FEATURES if inputs.layout else batch.feature_count == len(inputs.features)):
+        found = "waveforms" if NO_PAYLOAD < kind < FEATURES else describe_payload(None, batch.feature_count)
+        raise RefusalError("layout", f"the model needs {inputs.payload}, but the message has {found}")
+    return stream.push_bytes(*batch)
+
+
+def _check_layout(plan: Plan, hello: Hello) -> None:
+    if plan.inputs.layout and hello.layout and not plan.inputs.layout.matches(hello.layout):
+        raise RefusalError(
+            "layout", f"the model was trained on {plan.inputs.payload}, but the rig's snippet layout is {hello.layout}"
+        )
+
+
+class Session:
+    """Each method either takes a message whole, or raises `RefusalError` and changes nothing."""
+
+    def __init__(self, counters: memoryview) -> None:
+        self._counters = counters
+        self._stream_counters = np.frombuffer(counters, np.int64, len(COUNTERS), 8 * STREAM_COUNTERS_AT)
+        self.settings = OutputSettings()
+        self.running = True
+        self.stream: Stream | None = None
+        self.output: Output | None = None
+        self.hello: Hello | None = None
+        self.until_ns = 0
+        self._seq = self._skipped_from = 0
+        self._history: deque[Batch] = deque()
+        self._history_bytes = 0
+
+    def begin(self, hello: Hello, resume: object = None) -> Message:
+        """Start a stream, perhaps from a recording's saved state, and return the `welcome`."""
+        if self.stream:
+            _check_layout(self.stream.plan, hello)
+        if resume is None:
+            self.end()
+        else:
+            self._resume(hello, resume)
+        self.hello = hello
+        self._counters[STREAMS] += 1
+        plan = self.stream.plan if self.stream else None
+        return {
+            "type": "welcome",
+            "version": wire.VERSION,
+            "model": plan and plan.model_id,
+            "bin_ns": plan and plan.inputs.bin_ns,
+            "channels": plan.inputs.channels if plan else (),
+            "features": plan.inputs.features if plan else (),
+            "outputs": plan.outputs if plan else (),
+            "target": plan and plan.target,
+            "waveform": plan and plan.inputs.layout and vars(plan.inputs.layout),
+        }
+
+    def end(self) -> None:
+        """Forget the stream."""
+        self.hello = None
+        self._seq = self._skipped_from = self._history_bytes = 0
+        self._history.clear()
+        if self.stream:
+            self.stream.scheduler.abandon()
+
+    def events(self, message: Message) -> tuple[Batch, list[bytes]]:
+        """Decode an `events` message. Send the estimates that this returns, then `remember` the batch."""
+        assert self.hello
+        seq, batch = wire.parse_events(message, self.hello)
+        # One wild seq must not lock the rig out, so a message from within the last gap counts if its time is new.
+        if seq < self._seq and not (seq >= self._skipped_from > 0 and batch.until_ns > self.until_ns):
+            self._counters[REPEATED] += 1
+            raise RefusalError("repeated", f"seq {seq} is repeated or out of order: the next is {self._seq}")
+        stream, output, frames = self.stream, self.output, []
+        unread = batch.kind > INT16_SNIPPETS and not (stream and stream.plan.inputs.features)
+        if unread and not np.isfinite(np.frombuffer(batch.payload, np.float32)).all():
+            raise RefusalError("malformed", "the waveform or features hold a non-finite value")
+        if stream and output:
+            frames = output.estimates(_decode(stream, batch), self.running)
+        else:
+            self._stream_counters[EVENTS] += len(batch.times) // 8
+        if seq > self._seq:
+            self._counters[MISSING] += min(seq - self._seq, 2**31)
+        self._skipped_from = max(self._seq, 1) if seq > self._seq else 0
+        self._seq, self.until_ns = seq + 1, batch.until_ns
+        return batch, frames
+
+    def remember(self, batch: Batch) -> None:
+        """Keep the recent past, for a model that may take over."""
+        history = self._history
+        history.append(batch)
+        self._history_bytes += len(batch.times) + len(batch.payload) + _BATCH_OVERHEAD_BYTES
+        while len(history) > 1 and (
+            not -RESET_NS <= batch.until_ns - history[0].until_ns <= _HISTORY_NS or self._history_bytes > _HISTORY_BYTES
+        ):
+            oldest = history.popleft()
+            self._history_bytes -= len(oldest.times) + len(oldest.payload) + _BATCH_OVERHEAD_BYTES
+
+    def reset(self, value: Floats | None) -> None:
+        """Restart the filter."""
+        if self.stream:
+            self.stream.reset(value)
+
+    def configure(self, settings: OutputSettings) -> None:
+        """Change the gain and the limits."""
+        self.settings = settings
+        if self.output:
+            self.output.settings = settings
+
+    def primed(self, plan: Plan) -> Stream:
+        """Return a stream that has seen the recent past, and so has the same open bin as the present one."""
+        if self.hello:
+            _check_layout(plan, self.hello)
+        stream = Stream(plan)
+        for batch in self._history:
+            _decode(stream, batch)
+        return stream
+
+    def switch(self, stream: Stream) -> None:
+        """Let a primed stream decode from the open bin on."""
+        stream.count_into(self._stream_counters)
+        output = Output(stream, self.settings, self._counters)
+        if self.stream and self.output and self.stream.plan.outputs == stream.plan.outputs:
+            output.at_rest = self.output.at_rest
+        self.stream, self.output = stream, output
+
+    def saved(self) -> Message | None:
+        """Return a `hello` that resumes the stream exactly where it is."""
+        if not self.hello:
+            return None
+        resume: Message = {"seq": self._seq, "history": [batch.message(0) for batch in self._history]}
+        if self.stream and self.output:
+            resume |= {"model": self.stream.plan.model_id, "state": take_snapshot(self.stream)}
+            resume["at_rest"] = self.output.at_rest
+        return {**self.hello.message(), "resume": resume}
+
+    def _resume(self, hello: Hello, resume: Any) -> None:
+        """Restore the saved state if it is this model's; otherwise only the recent past is of use."""
+        if type(resume) is not dict or type(resume.get("seq")) is not int or type(resume.get("history")) is not list:
+            raise RefusalError("malformed", "resume must be the map that a recording holds")
+        history = [wire.parse_events(one if type(one) is dict else {}, hello)[1] for one in resume["history"]]
+        if self.stream and self.output and resume.get("model") == self.stream.plan.model_id:
+            at_rest = wire.parse_reset({"value": resume.get("at_rest")})
+            if at_rest is None or len(at_rest) != len(self.output.at_rest) or np.abs(at_rest).max() > 1e100:
+                raise RefusalError("malformed", "resume.at_rest does not fit the model")
+            restore_snapshot(self.stream, resume.get("state", {}))
+            if self.stream.plan.target == "position":
+                self.output.at_rest = at_rest.tolist()
+            self._history.clear()
+            self._skipped_from = self._history_bytes = 0
+        else:
+            self.end()
+        self._seq = resume["seq"]
+        for batch in history:
+            self.remember(batch)
+            self.until_ns = batch.until_ns
+
+
+def refusal_of(error: KinewaveError, message: Message) -> Message:
+    """Return the `error` message that tells a rig why."""
+    code = error.code if isinstance(error, RefusalError) else "time" if isinstance(error, TimeError) else "malformed"
+    seq = message.get("seq")
+    return {"type": "error", "code": code, "message": str(error), "seq": seq if type(seq) is int else None}

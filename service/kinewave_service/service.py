@@ -1,0 +1,147 @@
+"""The service as the API sees it: the state that the engine should be in, and the means to change it."""
+
+import logging
+import threading
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from kinewave.decoding.state import COUNTERS, lay_out
+from kinewave.errors import KinewaveError
+from kinewave.model.spec import Model
+from kinewave_service.errors import ConflictError, UnavailableError
+from kinewave_service.monitor import Monitor
+from kinewave_service.recorder import Recorder
+from kinewave_service.settings import OutputSettings, Settings
+from kinewave_service.shared import ENGINE_COUNTERS, STREAM_COUNTERS_AT
+from kinewave_service.store import ModelStore
+from kinewave_service.supervisor import Supervisor
+
+log = logging.getLogger("kinewave")
+
+COUNTER_MEANINGS = {
+    **COUNTERS,
+    **ENGINE_COUNTERS,
+    "off_pace_seconds": "Seconds in which the rig's clock ran at under half or over twice real time",
+    "engine_restarts": "Times that the engine died or hung, and was replaced",
+}
+
+
+class Service:
+    """Every method may be called from any thread."""
+
+    def __init__(self, settings: Settings, model: Model | None) -> None:
+        """Bind the engine's ports. It warms up in the background once `run` is called."""
+        try:
+            self.models = ModelStore(settings.data_dir / "models")
+            self.recorder = Recorder(settings.data_dir / "recordings", lambda id_: self.models.path(id_).read_bytes())
+        except OSError as error:
+            raise KinewaveError(f"cannot use --data-dir {settings.data_dir}: {error.strerror}") from error
+        if model:
+            self.models.add(model)
+        self.model = model
+        self.previous_model_id: str | None = None
+        self.output = settings.output
+        self.running = True
+        self.engine = Supervisor(settings, self._restore)
+        self.monitor = Monitor(self.engine.shared, self.recorder)
+        self._closing = threading.Event()
+        self._recording_lock = threading.Lock()
+
+    def run(self) -> None:
+        """Watch the engine until `close`."""
+        threading.Thread(target=self.monitor.run, args=(self._closing,), daemon=True).start()
+        self.engine.watch()
+
+    def close(self) -> None:
+        """End the engine, and finish any recording."""
+        self.engine.close()
+        self._closing.set()
+        self.monitor.catch_up()
+        self.recorder.close(marked=False)
+
+    def _restore(self) -> None:
+        self.engine.call("configure", self.output)
+        if not self.running:
+            self.engine.call("run", False)
+        if self.model:
+            self.engine.call("use_model", lay_out(self.model))
+        if self.engine.restarts:
+            self.engine.call("restarted")
+
+    def set_running(self, running: bool) -> None:
+        """Start or stop the output. A stop never fails: an engine that is not there yet begins stopped."""
+        with self.engine.lock:
+            self.running = running
+            with suppress(UnavailableError):
+                self.engine.call("run", running)
+        log.info("Decoding %s", "started" if running else "stopped")
+
+    def reset(self) -> None:
+        """Restart the filter."""
+        self.engine.call("reset")
+
+    def configure(self, **changes: Any) -> OutputSettings:
+        """Change some of the output settings."""
+        with self.engine.lock:
+            output = replace(self.output, **changes)
+            self.engine.call("configure", output)
+            self.output = output
+        log.info("Output settings: %s", output)
+        return output
+
+    def activate(self, model_id: str) -> Model:
+        """Switch to a stored model at a bin's edge."""
+        model = self.models.load(model_id)
+        plan = lay_out(model)
+        with self.engine.lock:
+            if self.model is None or self.model.id != model.id:
+                self.engine.call("use_model", plan)
+                self.previous_model_id, self.model = self.model.id if self.model else None, model
+                log.info("Model %s is active", model.id)
+        return model
+
+    def start_recording(self, name: str) -> str:
+        """Begin a recording, and return its id."""
+        with self._recording_lock:
+            recording_id = self.recorder.open(name)
+            try:
+                self.engine.call("start_recording", recording_id)
+            except KinewaveError:
+                self.recorder.close(marked=False)
+                raise
+            self.monitor.catch_up()
+        log.info("Recording %s started", recording_id)
+        return recording_id
+
+    def stop_recording(self) -> str:
+        """End the recording, and return its id once its file is whole."""
+        with self._recording_lock:
+            if not (recording_id := self.recorder.active):
+                raise ConflictError(self.recorder.error or "no recording is running")
+            marked = False
+            with suppress(KinewaveError):
+                self.engine.call("stop_recording")
+                marked = True
+            self.monitor.catch_up()
+            self.recorder.close(marked)
+        log.info("Recording %s stopped", recording_id)
+        return recording_id
+
+    def counters(self) -> dict[str, int]:
+        """Return every counter, by the names of `COUNTER_MEANINGS`."""
+        words = self.engine.shared.counters.tolist()
+        return {
+            **dict(zip(COUNTERS, words[STREAM_COUNTERS_AT:], strict=False)),
+            **dict(zip(ENGINE_COUNTERS, words, strict=False)),
+            "off_pace_seconds": self.monitor.off_pace_seconds,
+            "engine_restarts": self.engine.restarts,
+        }
+
+    def state(self) -> str:
+        """Say in a word what the service is doing."""
+        if not self.engine.ready.is_set():
+            return "restarting" if self.engine.restarts else "starting"
+        if not self.running:
+            return "stopped"
+        return self.monitor.flow if self.model else "no_model"

@@ -1,0 +1,108 @@
+"""How the service is set up, and what can be changed while it runs."""
+
+import ipaddress
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+from urllib.parse import urlsplit
+
+from kinewave.errors import KinewaveError
+from kinewave.wire import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
+
+MAX_GAIN = 100.0
+STALL_RANGE_MS = (20.0, 60_000.0)
+_LEAST_TOKEN_LENGTH = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputSettings:
+    """What is done to an estimate on its way out."""
+
+    gain: float = 1.0
+    """Multiplies velocity; 0 to 100."""
+    speed_limit: float | None = None
+    """The most speed that is sent, in the kinematics' units per second."""
+    stall_ms: float = 100.0
+    """Send zero velocity once the rig has closed no bin for this long."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.gain <= MAX_GAIN:
+            raise KinewaveError(f"the gain must be from 0 to {MAX_GAIN:g}")
+        if self.speed_limit is not None and not 0 < self.speed_limit < math.inf:
+            raise KinewaveError("the speed limit must be above 0")
+        if not STALL_RANGE_MS[0] <= self.stall_ms <= STALL_RANGE_MS[1]:
+            raise KinewaveError(f"the stall time must be from {STALL_RANGE_MS[0]:g} to {STALL_RANGE_MS[1]:g} ms")
+
+
+def is_loopback(host: str) -> bool:
+    """Tell whether a host name or address is this machine's loopback."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def host_and_port(address: str, flag: str) -> tuple[str, int]:
+    """Split HOST:PORT. A port of 0 or * asks for any free one."""
+    try:
+        parts = urlsplit("//" + (address[:-1] + "0" if address.endswith(":*") else address))
+        if parts.hostname and parts.port is not None and not (parts.path or parts.query or parts.username):
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise KinewaveError(f"{flag} needs a host and a port, not {address!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings):
+    """The options of `kinewave serve`."""
+
+    ingest: str = DEFAULT_INGEST
+    """Where rigs connect."""
+    publish: str = DEFAULT_PUBLISH
+    """Where estimates are published."""
+    http: str = DEFAULT_HTTP
+    """Where the API and the dashboard listen."""
+    data_dir: Path = Path("kinewave-data")
+    """Where models, recordings and reports are kept."""
+    keys: Path | None = None
+    """A folder from `kinewave keys`: turns on CURVE and the bearer token."""
+    token: str | None = None
+    """A bearer token for HTTP, in place of the one in the folder of keys."""
+    insecure: bool = False
+    """Bind beyond loopback with no keys or token. Only for an isolated rig network."""
+    allow_origin: tuple[str, ...] = ()
+    """A web origin, such as http://localhost:3000, whose pages may use the API."""
+    allow_host: tuple[str, ...] = ()
+    """A DNS name by which the API may be reached."""
+    busy_poll: bool = False
+    """Spin instead of sleeping between messages. Takes a whole core."""
+    cpu: tuple[int, ...] = ()
+    """Pin the engine to this core (Linux)."""
+    realtime: bool = False
+    """Give the engine real-time priority (Linux; needs CAP_SYS_NICE)."""
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least serious messages that are logged."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.token is not None and not (len(self.token) >= _LEAST_TOKEN_LENGTH and self.token.isascii()):
+            raise KinewaveError(f"the token must be at least {_LEAST_TOKEN_LENGTH} ASCII characters")
+        for origin in self.allow_origin:
+            if "://" not in origin or "*" in origin:
+                raise KinewaveError(f"--allow-origin needs one origin, such as http://localhost:3000, not {origin!r}")
+        remedy = "make them with `kinewave keys DIR` and pass --keys DIR, or pass --insecure on an isolated network"
+        for flag, address in (("--ingest", self.ingest), ("--publish", self.publish)):
+            if not address.startswith("tcp://"):
+                raise KinewaveError(f"{flag} needs an address like {DEFAULT_INGEST}, not {address!r}")
+            host = host_and_port(address.removeprefix("tcp://"), flag)[0]
+            if not (is_loopback(host) or self.keys or self.insecure):
+                raise KinewaveError(f"{flag} {address} is beyond loopback, so it needs CURVE keys: {remedy}")
+        if not (is_loopback(host_and_port(self.http, "--http")[0]) or self.keys or self.token or self.insecure):
+            raise KinewaveError(f"--http {self.http} is beyond loopback, so it needs a token and keys: {remedy}")
+
+    @property
+    def output(self) -> OutputSettings:
+        """The part that can be changed live."""
+        return OutputSettings(gain=self.gain, speed_limit=self.speed_limit, stall_ms=self.stall_ms)

@@ -1,0 +1,90 @@
+"""Everything about a search that does not depend on which equations are chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kinewave.arrays import Floats, Ints
+from kinewave.decoding.state import known_start
+from kinewave_trainer.dataset import Dataset
+from kinewave_trainer.dynamics import Dynamics, StateModel, fit_dynamics, observed_states
+from kinewave_trainer.linear import pseudo_inverse
+from kinewave_trainer.risk import Runs
+from kinewave_trainer.splits import Split
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One way to fit on some blocks and validate on another."""
+
+    fit_blocks: tuple[int, ...]
+    validation: slice
+    size: int
+    """The number of rows fitted on."""
+    state_mean: Floats
+    state_covariance: Floats
+    state_precision: Floats
+    dynamics: Dynamics | None
+    """None for OLE."""
+    runs: Runs
+
+
+@dataclass(frozen=True)
+class Design:
+    """A dataset, its split, and the decoder whose risk is to be lowered."""
+
+    data: Dataset
+    split: Split
+    state_model: StateModel | None
+    """None for OLE."""
+    regressors: Floats
+    """(1 + q) × R: ones, then the observed states less their overall mean."""
+    folds: tuple[Fold, ...]
+
+    @property
+    def capacity(self) -> int:
+        """The most equations whose noise matrix the fitting rows can support."""
+        return min(fold.size for fold in self.folds) // 3
+
+
+def _runs(split: Split, block: slice, truth: Floats, dynamics: Dynamics | None) -> Runs:
+    starts = np.unique(
+        [block.start, *split.run_starts[(split.run_starts >= block.start) & (split.run_starts < block.stop)]]
+    )
+    lengths: Ints = np.diff(starts, append=block.stop)
+    starts -= block.start
+    prior = np.eye(truth.shape[1]) if dynamics is None else dynamics.prior
+    initial, covariance = np.zeros((len(starts), len(prior))), prior
+    if split.known_start:
+        spread, covariance = known_start(prior, truth.shape[1])
+        initial, starts, lengths = truth[starts] @ spread.T, starts + 1, lengths - 1
+    order = np.argsort(-lengths, kind="stable")
+    return Runs(starts[order], lengths[order], initial[order], covariance, np.ascontiguousarray(truth))
+
+
+def make_design(data: Dataset, split: Split, state_model: StateModel | None) -> Design:
+    """Fit each fold's state equation, and lay out its validation runs."""
+    states = observed_states(data, state_model or StateModel())
+    states = states - states[split.rows].mean(axis=0)
+    folds = []
+    for block in split.validated:
+        rows, validation = split.fit_rows(block), split.blocks[block]
+        mean = states[rows].mean(axis=0)
+        centred = states - mean
+        covariance = centred[rows].T @ centred[rows] / len(rows)
+        dynamics = fit_dynamics(centred, rows, state_model) if state_model else None
+        truth = centred[split.rows[validation], : data.truth.shape[1]]
+        folds.append(
+            Fold(
+                fit_blocks=tuple(other for other in range(len(split.blocks)) if other != block),
+                validation=validation,
+                size=len(rows),
+                state_mean=mean,
+                state_covariance=covariance,
+                state_precision=pseudo_inverse(covariance),
+                dynamics=dynamics,
+                runs=_runs(split, validation, truth, dynamics),
+            )
+        )
+    regressors = np.vstack([np.ones(len(split.rows)), states[split.rows].T])
+    return Design(data, split, state_model, np.ascontiguousarray(regressors), tuple(folds))

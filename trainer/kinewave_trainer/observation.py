@@ -1,0 +1,85 @@
+"""One fold's observation model, c = mean + B·x + noise of covariance U, and its rank-one changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kinewave.arrays import Floats
+from kinewave.schur import downdate
+from kinewave_trainer.design import Fold
+from kinewave_trainer.linear import inverse
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Products of k columns, summed over each block of rows: all that fitting needs of them."""
+
+    regressors: Floats
+    """blocks × (1 + q) × k."""
+    squares: Floats
+    """blocks × k."""
+    others: Floats
+    """blocks × N × k: with the model's present columns."""
+
+
+@dataclass(frozen=True)
+class Regression:
+    """k columns, each regressed on the states."""
+
+    mean: Floats
+    loading: Floats
+    """k × q."""
+    variance: Floats
+    """Of the residuals."""
+
+
+def _averaged(sums: Floats, fold: Fold) -> Floats:
+    total: Floats = sums[fold.fit_blocks[0]].copy()
+    for block in fold.fit_blocks[1:]:
+        total += sums[block]
+    return total / fold.size
+
+
+def regress(sums: Sums, fold: Fold) -> Regression:
+    """Fit columns on a fold's fitting blocks."""
+    moments = _averaged(sums.regressors, fold)
+    mean = moments[0]
+    with_states = moments[1:].T - np.outer(mean, fold.state_mean)
+    loading = with_states @ fold.state_precision
+    return Regression(mean, loading, _averaged(sums.squares, fold) - mean**2 - (loading * with_states).sum(axis=1))
+
+
+def residual_covariance(sums: Sums, fold: Fold, present: Regression, new: Regression) -> Floats:
+    """Return the covariance of the present columns' residuals with the new ones' (N × k)."""
+    explained = np.outer(present.mean, new.mean) + present.loading @ fold.state_covariance @ new.loading.T
+    return np.asarray(_averaged(sums.others, fold) - explained)
+
+
+class Observation:
+    """The model's equations as one fold fits them. An empty place has zeros in `precision`."""
+
+    def __init__(self, fit: Regression, noise: Floats) -> None:
+        self.fit = fit
+        self.noise = noise
+        self.precision = inverse(noise)
+
+    def refresh(self, filled: list[int]) -> None:
+        """Recompute U⁻¹ from a Cholesky factor, so that rounding in its updates does not pile up."""
+        places = np.ix_(filled, filled)
+        self.precision = np.zeros_like(self.noise)
+        self.precision[places] = inverse(self.noise[places])
+
+    def without(self, place: int) -> Floats:
+        """Return U⁻¹ with one place empty."""
+        return downdate(self.precision, [place]) if self.precision[place, place] else self.precision
+
+    def put(self, place: int, new: Regression, index: int, covariances: Floats) -> None:
+        """Replace what is in a place with column `index` of `new`, given its covariances with the rest."""
+        rest = self.without(place)
+        h = rest @ covariances
+        s = new.variance[index] - covariances @ h
+        h[place] = -1.0
+        self.precision = rest + np.outer(h, h / s)
+        self.noise[place] = self.noise[:, place] = covariances
+        self.noise[place, place] = self.fit.variance[place] = new.variance[index]
+        self.fit.mean[place], self.fit.loading[place] = new.mean[index], new.loading[index]

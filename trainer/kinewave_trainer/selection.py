@@ -1,0 +1,139 @@
+"""A set of equations under search. Its neighbours are scored exactly, and never by a refit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kinewave.arrays import Floats, Ints
+from kinewave.errors import KinewaveError
+from kinewave_trainer.design import Design, Fold
+from kinewave_trainer.linear import LEAST_VARIANCE, independent
+from kinewave_trainer.observation import Observation, Regression, Sums, regress, residual_covariance
+from kinewave_trainer.risk import RankOne, risks
+from kinewave_trainer.space import Choice, columns
+
+
+@dataclass(frozen=True)
+class Memo:
+    """A group of candidates' sums, kept between visits so that only what has changed is recomputed."""
+
+    sums: Sums
+    versions: Ints
+
+
+class Selection:
+    """Equations in numbered places, with each fold's fit of them."""
+
+    def __init__(self, design: Design, choices: Sequence[Choice]) -> None:
+        """Keep those of `choices` that fit the design's capacity and are not copies of earlier ones."""
+        self.design = design
+        self._fitted_blocks = sorted({block for fold in design.folds for block in fold.fit_blocks})
+        choices = choices[: design.capacity]
+        self.columns = columns(design.data, choices, design.split.rows)[0]
+        """N × R."""
+        sums = self._sums(self.columns.T)
+        fits = [regress(sums, fold) for fold in design.folds]
+        noises = [residual_covariance(sums, fold, fit, fit) for fold, fit in zip(design.folds, fits, strict=True)]
+        kept = np.flatnonzero(np.all([independent(noise) for noise in noises], axis=0))
+        if not len(kept):
+            raise KinewaveError("no equation varies within the bins that are fitted on")
+        if len(kept) < len(choices):
+            self.columns = self.columns[kept]
+        self.places: list[Choice | None] = [choices[index] for index in kept.tolist()]
+        self.observations = [
+            Observation(Regression(fit.mean[kept], fit.loading[kept], fit.variance[kept]), noise[np.ix_(kept, kept)])
+            for fit, noise in zip(fits, noises, strict=True)
+        ]
+        self._versions = np.zeros(len(kept), dtype=np.int64)
+
+    @property
+    def filled(self) -> list[int]:
+        """The places that hold an equation."""
+        return [place for place, choice in enumerate(self.places) if choice]
+
+    @property
+    def choices(self) -> list[Choice]:
+        """The equations."""
+        return [choice for choice in self.places if choice]
+
+    def _sums(self, new: Floats) -> Sums:
+        blocks, regressors, k = self.design.split.blocks, self.design.regressors, new.shape[1]
+        sums = Sums(
+            np.zeros((len(blocks), len(regressors), k)),
+            np.zeros((len(blocks), k)),
+            np.zeros((len(blocks), len(self.columns), k)),
+        )
+        for block in self._fitted_blocks:
+            part = new[blocks[block]]
+            sums.regressors[block] = regressors[:, blocks[block]] @ part
+            sums.squares[block] = np.einsum("tk,tk->k", part, part)
+            sums.others[block] = self.columns[:, blocks[block]] @ part
+        return sums
+
+    def recall(self, new: Floats, memo: Memo | None, ignored: int) -> Memo:
+        """Return the sums of candidates' columns (R × k), up to date for every place but `ignored`."""
+        if memo is None:
+            return Memo(self._sums(new), self._versions.copy())
+        stale = self._versions != memo.versions
+        stale[ignored] = False
+        for block in self._fitted_blocks if stale.any() else ():
+            rows = self.design.split.blocks[block]
+            memo.sums.others[block, stale] = self.columns[stale, rows] @ new[rows]
+        return replace(memo, versions=np.where(stale, self._versions, memo.versions))
+
+    def project(self, fold: Fold, observation: Observation, weights: Floats) -> Floats:
+        """Return the centred validation bins times `weights` (N × k)."""
+        projected: Floats = self.columns[:, fold.validation].T @ weights
+        projected -= observation.fit.mean @ weights
+        return projected
+
+    def swap_risks(self, place: int, new: Floats, sums: Sums) -> Floats:
+        """Return the risk (folds × k) with each candidate column (R × k) in place of what is there."""
+        out = []
+        for fold, observation in zip(self.design.folds, self.observations, strict=True):
+            precision, present = observation.without(place), observation.fit
+            fit = regress(sums, fold)
+            covariances = residual_covariance(sums, fold, present, fit)
+            h, weights = precision @ covariances, precision @ present.loading
+            s = fit.variance - (covariances * h).sum(axis=0)
+            valid = s > LEAST_VARIANCE
+            k = len(s)
+            both = self.columns[:, fold.validation].T @ np.hstack([h, weights])
+            y = both[:, k:] - present.mean @ weights
+            np.subtract(new[fold.validation], both[:, :k], out=both[:, :k])
+            g = (fit.loading.T - present.loading.T @ h) * valid
+            change = RankOne(1.0, g, np.where(valid, s, 1.0), both, fit.mean - present.mean @ h)
+            found = risks(fold.dynamics, present.loading.T @ weights, y, fold.runs, change)
+            out.append(np.where(valid, found, np.inf))
+        return np.array(out)
+
+    def put(self, place: int, choice: Choice, new: Floats, sums: Sums, index: int) -> None:
+        """Put candidate `index` in a place."""
+        for fold, observation in zip(self.design.folds, self.observations, strict=True):
+            fit = regress(sums, fold)
+            observation.put(place, fit, index, residual_covariance(sums, fold, observation.fit, fit)[:, index])
+        self.columns[place] = new[:, index]
+        self.places[place] = choice
+        self._versions[place] += 1
+
+    def remove(self, place: int) -> None:
+        """Empty a place."""
+        for observation in self.observations:
+            observation.precision = observation.without(place)
+        self.places[place] = None
+
+    def refresh(self) -> None:
+        """Clear the rounding that updates have left in each U⁻¹."""
+        for observation in self.observations:
+            observation.refresh(self.filled)
+
+    def risk(self) -> Floats:
+        """Return each fold's risk."""
+        out = []
+        for fold, observation in zip(self.design.folds, self.observations, strict=True):
+            weights = observation.precision @ observation.fit.loading
+            y = self.project(fold, observation, weights)
+            nothing = RankOne(1.0, np.zeros((y.shape[1], 1)), np.ones(1), y, np.zeros(1))
+            out.append(risks(fold.dynamics, observation.fit.loading.T @ weights, y, fold.runs, nothing)[0])
+        return np.array(out)

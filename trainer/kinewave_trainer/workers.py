@@ -1,0 +1,117 @@
+"""Run independent searches side by side: on this machine's cores, or on a Dask cluster."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from kinewave.errors import KinewaveError, import_extra
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 16
+_CONNECT_TIMEOUT_S = 5
+_NO_WORKER_TIMEOUT_S = 30
+_thread = threading.local()
+
+
+def checkpoint() -> None:
+    """End a search whose result is not wanted any more, as after Ctrl-C."""
+    abandoned: threading.Event | None = getattr(_thread, "abandoned", None)
+    if abandoned and abandoned.is_set():
+        raise KeyboardInterrupt
+
+
+class Workers:
+    """Threads. The kernels and BLAS release the GIL, so they run in parallel and share the data."""
+
+    def __init__(self, threads: Executor) -> None:
+        self.threads = threads
+
+    def map(self, search: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]) -> Iterator[Result]:
+        """Yield `search(shared, item)` for each item, in order."""
+        return self.threads.map(lambda item: search(shared, item), items)
+
+
+class _Opaque:
+    """Keeps Dask from walking through, and rebuilding, the dataclasses inside."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _hold(shared: _Opaque) -> _Opaque:
+    return shared
+
+
+def _on_worker(search: Callable[[Any, Any], Result], shared: _Opaque, item: _Opaque, wanted: str) -> Result:
+    if version("kinewave") != wanted:
+        raise KinewaveError(f"a Dask worker has Kinewave {version('kinewave')}, but this is {wanted}")
+    threadpool_limits(1)  # Not restored: another task may be running in this process.
+    return search(shared.value, item.value)
+
+
+class _DaskWorkers(Workers):
+    def __init__(self, threads: Executor, client: Any) -> None:
+        super().__init__(threads)
+        self._client = client
+
+    def map(self, search: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]) -> Iterator[Result]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # As a task, not scattered: the scheduler can then make it again if its worker dies.
+            held = self._client.submit(_hold, _Opaque(shared), pure=False)
+        wanted = version("kinewave")
+        futures = [self._client.submit(_on_worker, search, held, _Opaque(item), wanted, pure=False) for item in items]
+        return (self._result(future) for future in futures)
+
+    def _result(self, future: Any) -> Any:
+        try:
+            while True:
+                try:
+                    return future.result(timeout=2)
+                except TimeoutError:
+                    self._client.wait_for_workers(1, timeout=_NO_WORKER_TIMEOUT_S)
+        except KinewaveError:
+            raise
+        except Exception as error:
+            raise KinewaveError(f"the Dask cluster failed ({type(error).__name__}: {error})") from error
+
+
+def cores() -> int:
+    """Count the cores that this process may use."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(count, _MOST_THREADS)
+
+
+@contextmanager
+def open_workers(scheduler: str | None = None) -> Iterator[Workers]:
+    """Yield local threads, or the cluster of the Dask scheduler at this address.
+
+    BLAS is held to one thread, so that its sums, and with them the model, are the same on any number of cores.
+    """
+    abandoned = threading.Event()
+    threads = ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_thread, "abandoned", abandoned))
+    try:
+        with threadpool_limits(1):
+            if scheduler is None:
+                yield Workers(threads)
+                return
+            distributed = import_extra("distributed", "dask", "--scheduler")
+            try:
+                client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise KinewaveError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
+            with client:
+                yield _DaskWorkers(threads, client)
+    finally:
+        abandoned.set()
+        threads.shutdown(cancel_futures=True)
