@@ -31,10 +31,13 @@ def remove_equations(precision: ArrayLike, indices: ArrayLike) -> Floats:
     """Given V⁻¹ (N × N), return the inverse of V without the k rows and columns at `indices`."""
     full = _square(precision, "precision")
     removed = np.atleast_1d(indices).tolist()
-    if len(set(removed)) != len(removed) or not all(type(i) is int and 0 <= i < len(full) for i in removed):
+    if not all(type(i) is int and 0 <= i < len(full) for i in removed) or len(set(removed)) != len(removed):
         raise KinewaveError(f"indices must be distinct whole numbers from 0 to {len(full) - 1}")
     kept = np.delete(np.arange(len(full)), removed)
-    return downdate(full, removed)[np.ix_(kept, kept)]
+    try:
+        return downdate(full, removed)[np.ix_(kept, kept)]
+    except np.linalg.LinAlgError:
+        raise KinewaveError("precision is singular, so it is no covariance's inverse") from None
 
 
 def add_equations(precision: ArrayLike, cross: ArrayLike, block: ArrayLike) -> Floats:
@@ -46,6 +49,8 @@ def add_equations(precision: ArrayLike, cross: ArrayLike, block: ArrayLike) -> F
     border = np.asarray(cross, dtype=np.float64)
     if border.shape != (len(old), len(own)):
         raise KinewaveError(f"cross must have shape {(len(old), len(own))}, not {border.shape}")
+    if not np.isfinite(border).all():
+        raise KinewaveError("cross must be finite")
     explained = old @ border
     complement = own - border.T @ explained
     if not (np.linalg.eigvalsh(complement - 1e-12 * np.diag(np.diag(own))) > 0).all():

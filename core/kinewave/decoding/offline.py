@@ -35,7 +35,8 @@ def check_fit(model: Model, recording: Recording) -> None:
     rescaled = {
         channel
         for channel in used & set(inputs.gains_uv) & set(recording.gains_uv)
-        if not np.allclose(inputs.gains_uv[channel], recording.gains_uv[channel], rtol=0.01, atol=0)
+        if len(inputs.gains_uv[channel]) != len(recording.gains_uv[channel])
+        or not np.allclose(inputs.gains_uv[channel], recording.gains_uv[channel], rtol=0.01, atol=0)
     }
     if rescaled:
         warn(f"{name} was recorded at other gains than the model's data, on channels {list_channels(rescaled)}")

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kinewave.arrays import Floats, Ints
+from kinewave.arrays import Array, Floats, Ints
 from kinewave.clock import LIMIT_NS, bin_centres_ns
 from kinewave.columns import event_columns
 from kinewave.decoding import filtering
@@ -76,19 +76,29 @@ class Stream:
         """Take events in any order, and return the estimates of the bins that `until_ns` closes."""
         inputs, p = self.plan.inputs, len(self.plan.outputs)
         times, channels = event_columns(time_ns, channel)
-        if abs(until_ns) > LIMIT_NS:
+        if not -LIMIT_NS <= until_ns <= LIMIT_NS:
             raise TimeError("until_ns is too large to be in nanoseconds")
         kind, payload = NO_PAYLOAD, b""
         if inputs.features and times:
-            given = np.asarray(waveform if inputs.layout else features)
-            width = inputs.layout.wires * inputs.layout.samples if inputs.layout else len(inputs.features)
-            if given.dtype.kind not in "iuf" or 8 * given.size != len(times) * width:
-                raise KinewaveError(f"the model needs {inputs.payload}")
-            kind = (INT16_SNIPPETS if given.dtype == np.int16 else FLOAT32_SNIPPETS) if inputs.layout else FEATURES
-            payload = (given if kind == INT16_SNIPPETS else given.astype(np.float32, copy=False)).tobytes()
+            kind, payload = self._payload(np.asarray(waveform if inputs.layout else features), len(times) // 8)
         rows = self.push_bytes(times, channels, payload, kind, int(until_ns))
         covariances = rows[:, 1 + p :].reshape(-1, p, p).copy() if self.has_covariance else None
         return Estimates(rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p].copy(), covariances, inputs.bin_ns)
+
+    def _payload(self, given: Array, n: int) -> tuple[int, bytes]:
+        inputs, layout = self.plan.inputs, self.plan.inputs.layout
+        each = (layout.wires, layout.samples) if layout else (1, len(inputs.features))
+        width = each[0] * each[1]
+        # The size alone would let a transposed array through, to be decoded as nonsense.
+        fits = given.shape in ((n, *each), (n, width), (n * width,)) or (n == 1 and given.shape == each)
+        if given.dtype.kind not in "iuf" or not fits:
+            raise KinewaveError(f"the model needs {inputs.payload}, in a row for each event")
+        if layout and given.dtype == np.int16:
+            return INT16_SNIPPETS, given.tobytes()
+        if given.dtype != np.float32:
+            with np.errstate(over="ignore"):  # What overflows is refused later, as not finite.
+                given = given.astype(np.float32)
+        return FLOAT32_SNIPPETS if layout else FEATURES, given.tobytes()
 
     def reset(self, value: ArrayLike | None = None) -> None:
         """Restart the filter: at `value`, exactly known, or else at the training mean. Lags are kept."""

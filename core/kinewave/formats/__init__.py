@@ -1,6 +1,7 @@
 """Read and write recordings. A format is a module with `contents`, `movement` and perhaps `write`."""
 
 import importlib
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -88,6 +89,9 @@ def _contents(path: Path) -> Contents:
         contents: Contents = _format_of(file).contents(file)
         if not any(contents.clocks):
             raise KinewaveError("it holds no events")
+        for segment in itertools.chain(*contents.clocks):
+            if (snippets := segment.events.snippets) and (problem := snippets.layout.problem()):
+                raise KinewaveError(problem)
         return contents
 
 

@@ -48,7 +48,7 @@ def matrix(value: object, name: str, rows: int, of: str) -> Array:
 
 def whole_numbers(array: Array, name: str, low: int, high: int) -> Array:
     """Return the array if it holds whole numbers in a range, even as floats."""
-    bad = (array < low) | (array > high)
+    bad = (array < np.float64(low)) | (array > np.float64(high))  # A narrower float cannot hold the bounds.
     if array.dtype.kind == "f":
         bad |= array != np.rint(array)
     if bad.any():
@@ -83,10 +83,7 @@ def snippet_column(value: object, hz: float, events: int) -> Snippets:
         raise KinewaveError(f"waveform has shape {array.shape}, but event_time has {events:,} values")
     if array.dtype.kind == "f":
         array = _finite_float32(array, "waveform")
-    snippets = Snippets.of(array, hz)
-    if problem := snippets.layout.problem():
-        raise KinewaveError(problem)
-    return snippets
+    return Snippets.of(array, hz)
 
 
 def feature_column(value: object, events: int) -> Array:

@@ -18,6 +18,11 @@ from kinewave.recording.kinematics import QUANTITIES, Kinematics, join_kinematic
 from kinewave.recording.segments import cut_at_gaps, event_clocks
 
 MAX_COUNTED_EVENTS = 500_000_000
+_NOT_SERIES = (
+    *("event_", "waveform", "features", "gain_"),
+    *("counts", "bin_ms", "start_time", "channels"),
+    *("kinematics_time", "trials"),
+)
 
 
 def _need(arrays: Mapping[str, Any], key: str, by: str) -> Any:
@@ -87,6 +92,8 @@ def _gains(arrays: Mapping[str, Any]) -> dict[int, list[float]]:
         return {}
     ids = columns.channel_ids(columns.vector(_need(arrays, "gain_channel", "gain_uv"), "gain_channel"), "gain_channel")
     gains = columns.matrix(arrays["gain_uv"], "gain_uv", len(ids), "gain_channel").astype(float)
+    if not np.isfinite(gains).all():
+        raise KinewaveError("gain_uv holds values that are not finite")
     return dict(zip(ids.tolist(), gains.tolist(), strict=True))
 
 
@@ -106,8 +113,7 @@ def movement_of(arrays: Mapping[str, Any]) -> Movement:
     # Other programs use the name "target" for a trial's target number.
     present = [name for name in present if name != "target" or len(time_ns) in np.shape(arrays[name])]
     known = {name: load(name)[1] for name in present}
-    reserved = ("event_", "waveform", "features", "counts", "bin_ms", "kinematics_time", "trials", "gain_")
-    series = {name: partial(load, name) for name in arrays if not name.startswith(reserved)}
+    series = {name: partial(load, name) for name in arrays if not name.startswith(_NOT_SERIES)}
     usable = "velocity" in known or "position" in known
     return Movement(Kinematics(time_ns, **known) if usable else None, series, trials)
 

@@ -74,13 +74,22 @@ def _no_constant(name: str) -> None:
     raise KinewaveError(f"it holds {name}")
 
 
+def _unpack(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Unpack no more than the size that a member declares, which may be a lie."""
+    member = archive.getinfo(name)
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # zipfile bounds no other kind.
+        raise KinewaveError(f"{name} is compressed by a method other than deflate")
+    with archive.open(member) as file:
+        return file.read(member.file_size + 1)  # One more, to reach the end and so check the CRC.
+
+
 def _parse(archive: zipfile.ZipFile) -> Model:
     sizes = {member.filename: member.file_size for member in archive.infolist()}
     if _HEADER_NAME not in sizes:
         raise KinewaveError("it has no model.json" + ("; it looks like a recording" if sizes else ""))
     if sum(sizes.values()) > MAX_MODEL_BYTES or sizes[_HEADER_NAME] > _MAX_HEADER_BYTES:
         raise KinewaveError(f"it unpacks to more than the limit of {MAX_MODEL_BYTES >> 20} MiB")
-    document = json.loads(archive.read(_HEADER_NAME), parse_constant=_no_constant)
+    document = json.loads(_unpack(archive, _HEADER_NAME), parse_constant=_no_constant)
     if document["format"] != "kinewave-model":
         raise KinewaveError("its model.json is another program's")
     if document["version"] != FORMAT_VERSION:
@@ -88,7 +97,7 @@ def _parse(archive: zipfile.ZipFile) -> Model:
             f"its format version is {document['version']!r}, and this Kinewave reads up to {FORMAT_VERSION}"
         )
     names = [field.name for field in fields(Matrices) if f"{field.name}.npy" in sizes]
-    matrices = Matrices(**{name: _matrix(archive.read(f"{name}.npy")) for name in names})
+    matrices = Matrices(**{name: _matrix(_unpack(archive, f"{name}.npy")) for name in names})
     return freeze(_HEADER.validate_python(document["model"]), matrices)
 
 

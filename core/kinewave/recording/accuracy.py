@@ -16,7 +16,7 @@ def accuracy(truth: Floats, values: Floats) -> dict[str, Any]:
     if not known.any():
         return {"r2": None, "mse": None, "r2_per_dimension": [None] * truth.shape[1], "bins": 0}
     error = ((values[known] - truth[known]) ** 2).mean(axis=0)
-    spread = truth[known].var(axis=0)
+    spread = (truth[known] - truth[known][0]).var(axis=0)  # Shifted, so that a constant's is exactly 0.
     return {
         "r2": float(1 - error.sum() / spread.sum()) if spread.any() else None,
         "mse": float(error.mean()),

@@ -79,7 +79,8 @@ def resample(time_ns: Ints, values: Floats, at_ns: Ints) -> Floats:
     offset, step = at_ns - time_ns[before], time_ns[after] - time_ns[before]
     inside = (offset > 0) & (offset < step) & (step <= longest_step_ns(time_ns))
     share = (offset[inside] / step[inside])[:, None]
-    out[inside] = values[before[inside]] * (1 - share) + values[after[inside]] * share
+    start = values[before[inside]]
+    out[inside] = start + share * (values[after[inside]] - start)  # Exact for a value that does not change.
     out[offset == 0] = values[before[offset == 0]]
     return out
 

@@ -17,10 +17,13 @@ _LEAST_RUN = 20
 """Clocks do not reset every few rows: a column that steps back more often is just unsorted."""
 
 
-def clock_runs(time_ns: Ints) -> list[slice]:
-    """Split a column of times, in file order, wherever its clock was reset."""
+def clock_runs(time_ns: Ints, expected: int = 0) -> list[slice]:
+    """Split a column of times, in file order, wherever its clock was reset.
+
+    A short column, such as a few trials, is believed if it has the `expected` number of clocks.
+    """
     resets = np.flatnonzero(np.diff(time_ns) < -RESET_NS) + 1
-    if len(resets) > max(1, len(time_ns) // _LEAST_RUN):
+    if len(resets) + 1 != expected and len(resets) > max(1, len(time_ns) // _LEAST_RUN):
         resets = resets[:0]
     edges = [0, *resets.tolist(), len(time_ns)]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
@@ -78,7 +81,7 @@ def attach_movement(
 
 def movement_runs(time_ns: Ints, clocks: int) -> list[Ints]:
     """Return each clock's rows of a table of samples or trials, in time order."""
-    runs = clock_runs(time_ns)
+    runs = clock_runs(time_ns, clocks)
     if clocks == 1 and len(runs) != 2:  # One step back may be a reset; many are disorder.
         runs = [slice(0, len(time_ns))]
     return [run.start + np.argsort(time_ns[run], kind="stable") for run in runs]
