@@ -1,4 +1,4 @@
-"""`kinewave train`."""
+"""`kinewave train` and `kinewave compare`."""
 
 import sys
 import time
@@ -14,11 +14,15 @@ from rich.text import Text
 
 from kinewave.atomic import check_output
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
+from kinewave.errors import KinewaveError
 from kinewave.model.file import save_model
 from kinewave.recording.accuracy import figure
-from kinewave_trainer.paper_search import Progress
+from kinewave.recording.kinematics import Target
+from kinewave_trainer import comparison, efficiency
 from kinewave_trainer.settings import Settings
+from kinewave_trainer.stages import Progress
 from kinewave_trainer.training import run_training
+from kinewave_trainer.workers import open_workers
 
 Scheduler = Annotated[str | None, Parameter(help="Spread the searches over the Dask scheduler at this address.")]
 _DEFAULTS = Settings()
@@ -58,6 +62,7 @@ def train(
     *recordings: Path,
     output: Output,
     settings: Annotated[Settings, Parameter(name="*", group="Model")] = _DEFAULTS,
+    report: Path | None = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
     reading: Reading = AS_RECORDED,
@@ -66,14 +71,22 @@ def train(
 
     Args:
         recordings: One or more recordings with kinematics.
+        report: Also write an HTML page about the model.
     """
-    check_output(output, *recordings, reading.kinematics, reading.trials)
+    for path in filter(None, (output, report)):
+        check_output(path, *recordings, reading.kinematics, reading.trials)
+    if report and report.resolve() == output.resolve():
+        raise KinewaveError("--report and --output name the same file")
     with _noting_warnings() as noted:
         loaded = [reading.read(path) for path in recordings]
         with _showing_progress() as progress:
             training = run_training(loaded, settings, scheduler, progress)
     model, provenance = training.model, training.model.header.provenance
     save_model(model, output)
+    if report:
+        from kinewave_trainer.reports.model_report import write_model_report
+
+        write_model_report(report, training, loaded, noted)
     if as_json:
         held_out = {key: (provenance["test"] or {}).get(key) for key in ("r2", "mse")}
         print_json(
@@ -88,3 +101,42 @@ def train(
             "Basic count model": provenance["basic_test"] and _score_line(provenance["basic_test"]),
         }
     )
+
+
+def compare(
+    recording: Path,
+    /,
+    *,
+    output: Output,
+    target: Target = "velocity",
+    bin_ms: float | None = None,
+    test_fraction: float = 0.2,
+    seed: int = 0,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+    reading: Reading = AS_RECORDED,
+) -> None:
+    """Run the paper's comparison of models, with a shuffled control, and write it as one HTML page.
+
+    Args:
+        recording: A recording with kinematics.
+        target: What to decode.
+        bin_ms: The width of a bin: 16, unless the recording holds counts in bins of its own.
+        test_fraction: The share of the trials, at the end, that the models are compared on.
+        seed: Seeds the shuffle and the bootstrap.
+    """
+    from kinewave_trainer.reports.comparison_report import write_comparison_report
+
+    check_output(output, recording, reading.kinematics, reading.trials)
+    settings = Settings(target=target, bin_ms=bin_ms, test_fraction=test_fraction, seed=seed)
+    with _noting_warnings() as noted:
+        data = reading.read(recording)
+        with open_workers(scheduler) as workers, _showing_progress() as progress:
+            result = comparison.compare(data, settings, workers, progress)
+    summary = efficiency.summarise(result)
+    write_comparison_report(output, result, summary, noted)
+    if as_json:
+        print_json({**summary, "warnings": noted})
+        return
+    rows = {label: f"{one}; continuous {other}" for label, _, one, other in efficiency.headlines(result)}
+    print_fields({"Report": output, "Kalman models": "median efficiency [95% interval]", **rows})

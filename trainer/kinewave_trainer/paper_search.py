@@ -1,8 +1,8 @@
 """The stepwise search of Matano and Ventura."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,23 +15,11 @@ from kinewave_trainer.design import Design
 from kinewave_trainer.pruning import prune
 from kinewave_trainer.selection import Memo, Selection
 from kinewave_trainer.space import LAGS, PAPER_TRANSFORMS, Candidates, Choice, centre_and_scale, standardised
+from kinewave_trainer.stages import Progress, Stage
 from kinewave_trainer.workers import Workers, checkpoint
 
-Progress = Callable[[str], None]
 _LEAST_GAIN = 1e-9
 """Below this share of the risk, a gain is rounding, and two equal candidates could swap for ever."""
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One step of a search: what it ended with, and the risk after each of its moves."""
-
-    name: str
-    choices: list[Choice]
-    risks: list[float] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        return f"{self.name}: {len(self.choices)} equations, risk {self.risks[0]:.4g} -> {self.risks[-1]:.4g}"
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,12 @@ def centre_and_scale(values: Floats) -> tuple[float, float]:
     return mean, spread if 1e-12 * abs(mean) < spread < np.inf else 1.0
 
 
+def floored(scalings: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Raise the smallest scales of like columns, so that a penalty does not favour nearly silent channels."""
+    floor = 0.5 * float(np.median([scale for _, scale in scalings]))
+    return [(mean, max(scale, floor)) for mean, scale in scalings]
+
+
 def standardised(values: Floats, mean: float, scale: float) -> Floats:
     """Centre and scale; a missing value becomes 0, as it does in the decoder."""
     out = (values - mean) / scale

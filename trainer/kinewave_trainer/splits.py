@@ -34,13 +34,18 @@ class Split:
         return np.delete(self.rows, self.blocks[block])
 
 
+def trial_rows(recording: Recording, bin_ns: int) -> Ints:
+    """Return each trial's range of rows (k × 2)."""
+    offsets = np.cumsum([0, *(len(segment.bins(bin_ns)) for segment in recording.segments)])
+    pairs = zip(recording.segments, offsets, strict=False)
+    return np.concatenate([segment.trial_rows(bin_ns) + offset for segment, offset in pairs])
+
+
 def first_test_row(recording: Recording, test_fraction: float, bin_ns: int, by_trials: bool) -> int:
     """Return the row at which the held-out end of a recording begins."""
-    offsets = np.cumsum([0, *(len(segment.bins(bin_ns)) for segment in recording.segments)])
     if not test_fraction:
-        return int(offsets[-1])
-    pairs = zip(recording.segments, offsets, strict=False)
-    trials = np.concatenate([segment.trial_rows(bin_ns) + offset for segment, offset in pairs])
+        return len(recording.bins(bin_ns))
+    trials = trial_rows(recording, bin_ns)
     trials = trials[trials[:, 1] > trials[:, 0]]
     trained = round(len(trials) * (1 - test_fraction))
     if by_trials and 4 <= trained < len(trials):

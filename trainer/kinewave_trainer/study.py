@@ -15,7 +15,7 @@ from kinewave_trainer.paper_search import basic_model
 from kinewave_trainer.screening import screen
 from kinewave_trainer.settings import Settings
 from kinewave_trainer.space import Choice
-from kinewave_trainer.splits import Split, first_test_row, paper_split
+from kinewave_trainer.splits import Split, first_test_row, paper_split, trial_rows
 
 _ENOUGH_SECONDS = 60
 _ENOUGH_BINS_PER_CHANNEL = 10
@@ -45,6 +45,15 @@ class Study:
             np.concatenate([part.values for part in parts]),
             [trial for part in parts for trial in part.trials],
         )
+
+    def check_test_trials(self) -> None:
+        """Fail now, not after the searches, if the held-out part has too few trials to compare models on."""
+        bin_ns, count = self.data.inputs.bin_ns, 0
+        for recording, first in zip(self.recordings, self.test_rows, strict=True):
+            known = np.isfinite(recording.truth(self.settings.target, bin_ns)[:, 0])
+            count += sum(known[max(start, first) : stop].sum() > 1 for start, stop in trial_rows(recording, bin_ns))
+        if count < 2:
+            raise KinewaveError(f"the held-out part has {count} trial(s) with kinematics; at least 2 are needed")
 
     def warn_if_short(self) -> None:
         """Say so if there is too little data for a model to be trusted."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kinewave.errors import warn
+from kinewave.features import Family
 from kinewave.model.file import freeze
 from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
@@ -16,9 +17,10 @@ from kinewave.scoring import Evaluation
 from kinewave_trainer.design import make_design
 from kinewave_trainer.dynamics import StateModel
 from kinewave_trainer.fitting import fit_model
-from kinewave_trainer.paper_search import Progress, Space, Stage, paper_search
+from kinewave_trainer.paper_search import Space, paper_search
 from kinewave_trainer.settings import Settings
 from kinewave_trainer.space import PAPER_TRANSFORMS, Choice, waveform_families
+from kinewave_trainer.stages import Progress, Stage
 from kinewave_trainer.study import Study, prepare
 from kinewave_trainer.workers import Workers, open_workers
 
@@ -45,6 +47,11 @@ def space_of(study: Study) -> Space:
     return Space(design, study.basic, PAPER_TRANSFORMS if settings.transform == "any" else (settings.transform,))
 
 
+def families_of(study: Study) -> list[Family]:
+    """Return the waveform families that the settings admit."""
+    return waveform_families(len(study.data.inputs.features), study.settings.moments, study.settings.cross_moments)
+
+
 def with_first_moments(counts: Sequence[Choice], features: Sequence[int]) -> list[Choice]:
     """Return the first moment of each feature at each count equation's lag, untransformed."""
     return [Choice(count.source, (feature,), count.lag) for feature in features for count in counts]
@@ -60,10 +67,15 @@ def fit_choices(study: Study, choices: Sequence[Choice]) -> Model:
 
 def _search(study: Study, workers: Workers, progress: Progress) -> tuple[Model, list[Stage]]:
     settings, features = study.settings, len(study.data.inputs.features)
+    if settings.decoder == "wiener":
+        from kinewave_trainer.forward.wiener import fit_wiener  # scikit-learn takes a second to import.
+
+        model, stage = fit_wiener(study, families_of(study))
+        progress(str(stage))
+        return model, [stage]
     if settings.search == "none":
         return fit_choices(study, [*study.basic, *with_first_moments(study.basic, range(features))]), []
-    families = waveform_families(features, settings.moments, settings.cross_moments)
-    stages = paper_search(space_of(study), families, workers, progress)
+    stages = paper_search(space_of(study), families_of(study), workers, progress)
     return fit_choices(study, stages[-1].choices), stages
 
 

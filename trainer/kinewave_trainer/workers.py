@@ -18,6 +18,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 16
+_DRIVERS = 6
 _CONNECT_TIMEOUT_S = 5
 _NO_WORKER_TIMEOUT_S = 30
 _thread = threading.local()
@@ -33,8 +34,12 @@ def checkpoint() -> None:
 class Workers:
     """Threads. The kernels and BLAS release the GIL, so they run in parallel and share the data."""
 
-    def __init__(self, threads: Executor) -> None:
-        self.threads = threads
+    def __init__(self, threads: Executor, drivers: Executor) -> None:
+        self.threads, self._drivers = threads, drivers
+
+    def together(self, jobs: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+        """Run jobs that each call `map`, a few at a time, so that one's serial part overlaps another's searches."""
+        return self._drivers.map(lambda job: job(), jobs)
 
     def map(self, search: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]) -> Iterator[Result]:
         """Yield `search(shared, item)` for each item, in order."""
@@ -60,8 +65,8 @@ def _on_worker(search: Callable[[Any, Any], Result], shared: _Opaque, item: _Opa
 
 
 class _DaskWorkers(Workers):
-    def __init__(self, threads: Executor, client: Any) -> None:
-        super().__init__(threads)
+    def __init__(self, threads: Executor, drivers: Executor, client: Any) -> None:
+        super().__init__(threads, drivers)
         self._client = client
 
     def map(self, search: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]) -> Iterator[Result]:
@@ -99,11 +104,14 @@ def open_workers(scheduler: str | None = None) -> Iterator[Workers]:
     BLAS is held to one thread, so that its sums, and with them the model, are the same on any number of cores.
     """
     abandoned = threading.Event()
-    threads = ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_thread, "abandoned", abandoned))
+    threads, drivers = (
+        ThreadPoolExecutor(count, initializer=setattr, initargs=(_thread, "abandoned", abandoned))
+        for count in (cores(), _DRIVERS if scheduler else 2)
+    )
     try:
         with threadpool_limits(1):
             if scheduler is None:
-                yield Workers(threads)
+                yield Workers(threads, drivers)
                 return
             distributed = import_extra("distributed", "dask", "--scheduler")
             try:
@@ -111,7 +119,8 @@ def open_workers(scheduler: str | None = None) -> Iterator[Workers]:
             except (OSError, ValueError) as error:
                 raise KinewaveError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
             with client:
-                yield _DaskWorkers(threads, client)
+                yield _DaskWorkers(threads, drivers, client)
     finally:
         abandoned.set()
         threads.shutdown(cancel_futures=True)
+        drivers.shutdown(cancel_futures=True)

@@ -42,7 +42,7 @@ def evaluate(
     Args:
         model: A model file.
         recording: A recording with kinematics.
-        last_fraction: Score only this much of the end, such as the 0.2 that training held out.
+        last_fraction: Score only this share of the time, at the end.
     """
     decoder, data = load_model(model), reading.read(recording)
     scores = scoring.evaluate(decoder, data, last_fraction=last_fraction)

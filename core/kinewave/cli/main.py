@@ -19,6 +19,7 @@ _COMMANDS = {
     "train": ("kinewave_trainer.cli:train", "Search, fit and freeze a model."),
     "decode": ("kinewave.cli.decoding:decode", "Decode a recording to CSV."),
     "evaluate": ("kinewave.cli.decoding:evaluate", "Score a model on a recording."),
+    "compare": ("kinewave_trainer.cli:compare", "Run the paper's comparison of models."),
     "serve": ("kinewave_service.cli:serve", "Run the live decoding service."),
     "keys": ("kinewave_service.cli:keys", "Make the keys and token that a service on a network needs."),
     "replay": ("kinewave_clients.cli:replay", "Stream a recording to a service."),

@@ -1,0 +1,111 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import kinewave
+from kinewave_trainer import Settings, train
+from kinewave_trainer.space import waveform_families
+from kinewave_trainer.study import prepare
+from kinewave_trainer.training import run_training
+from tests.support.reference import observations
+from tests.support.refit import paper_risk
+from tests.support.synthetic import as_recording, tuned_counts
+
+FAMILIES = ["count", "F1", "F1^2", "F2", "F2^2", "F3", "F3^2", "F4", "F4^2"]
+
+
+def equations(recording, **settings):
+    return train(recording, Settings(preset="paper", **settings)).describe()["equations"]
+
+
+def test_the_stages_are_the_papers_and_the_last_is_pruned(recording):
+    settings = Settings(preset="paper")
+    training, study = run_training([recording], settings, None, lambda _: None), prepare([recording], settings)
+    assert [stage.name for stage in training.stages] == [
+        *(f"swap {family}" for family in FAMILIES),
+        "prune count",
+        *(f"join {family}" for family in FAMILIES[1:]),
+        "prune all",
+    ]
+    final = training.stages[-1]
+    assert final.risks[-1] == pytest.approx(paper_risk(study.data, study.split, final.choices, 1), rel=1e-9)
+    for index in range(0, len(final.choices), 5):
+        assert (
+            paper_risk(study.data, study.split, final.choices[:index] + final.choices[index + 1 :], 1) > final.risks[-1]
+        )
+    places = Counter((one["channel"], one["family"]) for one in training.model.describe()["equations"])
+    assert set(places.values()) == {1}
+
+
+def test_trials_split_six_two_two(recording, joint_model):
+    split = prepare([recording], Settings(preset="paper")).split
+    assert np.count_nonzero(split.run_starts < split.blocks[1].start) == 32
+    assert np.count_nonzero(split.run_starts >= split.blocks[1].start) == 10
+    assert joint_model.describe()["provenance"]["test"]["trials"] == 10
+
+
+def test_the_best_uniform_lag_is_the_true_one(tmp_path):
+    found = equations(as_recording(tmp_path, tuned_counts(lags=5)), search="none")
+    assert {(one["lag"], one["transform"]) for one in found} == {(5, "identity")}
+    assert len(found) == 10
+
+
+def test_each_electrode_finds_its_own_lag(tmp_path):
+    lags = [1, 11, 6] * 4
+    found = equations(as_recording(tmp_path, tuned_counts(channels=12, bins=12000, lags=lags)), decoder="ole")
+    assert np.abs([one["lag"] - lags[one["channel"] - 1] for one in found]).max() <= 2
+
+
+@pytest.mark.parametrize("transform", ["identity", "sqrt", "ace"])
+def test_a_search_can_be_confined_to_one_transform(recording, transform):
+    assert {one["transform"] for one in equations(recording, transform=transform, moments=1)} == {transform}
+
+
+@pytest.mark.filterwarnings("ignore::kinewave.KinewaveWarning")
+def test_high_moments_and_cross_moments_decode_as_they_were_fitted(recording):
+    assert len(waveform_families(4, 5, cross_moments=True)) == 26
+    model = train(recording, Settings(preset="paper", decoder="ole", moments=5, cross_moments=True, transform="sqrt"))
+    assert {"F1^5", "F1*F2"} <= {one["family"] for one in model.describe()["equations"]}
+    b, u = model.matrices.loading, model.matrices.noise
+    estimator = np.linalg.solve(b.T @ np.linalg.solve(u, b), np.linalg.solve(u, b).T)
+    expected = np.vstack(observations(model, recording)) @ estimator.T + model.matrices.mean
+    np.testing.assert_allclose(kinewave.decode(model, recording).values, expected, rtol=1e-3, atol=1e-3)
+
+
+def test_a_sorted_model_is_the_count_model_of_its_units(tmp_path, files):
+    arrays = dict(np.load(files / "recording.npz"))
+    del arrays["waveform"]
+    sorted_recording = as_recording(tmp_path, arrays)
+    by_unit = as_recording(
+        tmp_path, arrays | {"event_channel": arrays["event_channel"] * 10 + arrays["event_unit"]}, "u.npz"
+    )
+    one = train(sorted_recording, Settings(preset="paper", equations="sorted"))
+    other = train(by_unit, Settings(preset="paper", equations="counts"))
+    assert {equation["unit"] for equation in one.describe()["equations"]} > {1, 2}
+    np.testing.assert_allclose(
+        kinewave.decode(one, sorted_recording).values, kinewave.decode(other, by_unit).values, atol=1e-9
+    )
+
+
+def test_count_dependent_noise_is_weighted_least_squares_on_mean_features(recording):
+    settings = Settings(preset="paper", search="none", noise="count-dependent")
+    model, study = train(recording, settings), prepare([recording], settings)
+    header, rows = model.header, study.split.rows
+    first = next(index for index, one in enumerate(header.equations) if one.transform == "per_event")
+    group, signal = header.equations[first : first + 4], header.signals[header.equations[first].signal]
+    source = study.data.sources.index((signal.channel, None))
+    counts = study.data.signal(source, ())[rows - group[0].lag]
+    sums = np.column_stack([study.data.signal(source, (feature,))[rows - group[0].lag] for feature in range(4)])
+    seen = counts > 0
+    states = np.column_stack([np.ones(len(rows)), study.data.truth[rows] - model.matrices.mean])
+    root = np.sqrt(counts[seen])[:, None]
+    coefficients = np.linalg.lstsq(states[seen] * root, sums[seen] / root)[0]
+    residual = sums[seen] / root - states[seen] * root @ coefficients
+    scale, block = np.array([one.scale for one in group]), slice(first, first + 4)
+    np.testing.assert_allclose([one.mean for one in group], coefficients[0])
+    np.testing.assert_allclose(model.matrices.loading[block] * scale[:, None], coefficients[1:].T)
+    np.testing.assert_allclose(
+        model.matrices.noise[block, block] * np.outer(scale, scale), residual.T @ residual / seen.sum()
+    )
+    assert not np.delete(model.matrices.noise[block], block, axis=1).any()

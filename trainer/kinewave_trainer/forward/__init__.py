@@ -1,0 +1,1 @@
+"""Forward filters: the kinematics as a penalised linear function of lagged signals."""
