@@ -1,6 +1,8 @@
 """The client for an experiment's GUI or script."""
 
+import json
 import time
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack, cast
@@ -52,22 +54,30 @@ class Control:
     ) -> None:
         self._url = url if "://" in url else f"http://{url}"
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        # A proxy named in the environment has no business between a lab's own machines.
-        self._client = httpx.Client(base_url=self._url, headers=headers, timeout=timeout_s, trust_env=False)
+        try:
+            # A proxy named in the environment has no business between a lab's own machines.
+            self._client = httpx.Client(base_url=self._url, headers=headers, timeout=timeout_s, trust_env=False)
+        except httpx.InvalidURL as error:
+            raise ControlError(f"{url} is not an address like http://{DEFAULT_HTTP} ({error})") from None
 
     def _send(self, method: str, path: str, *, stream: bool = False, **body: Any) -> httpx.Response:
         try:
             response = self._client.send(self._client.build_request(method, path, **body), stream=stream)
         except httpx.HTTPError as error:
             raise ControlError(f"cannot reach the service at {self._url}: {error}") from error
-        if response.is_error:
-            response.read()
-            is_json = response.headers.get("content-type") == "application/json"
-            raise ControlError(response.json()["detail"] if is_json else response.reason_phrase, response.status_code)
+        if not response.is_success:
+            detail = f"{self._url} answered {response.status_code} {response.reason_phrase}"
+            with suppress(httpx.HTTPError, KeyError, TypeError, ValueError):
+                detail = json.loads(response.read())["detail"]
+            raise ControlError(detail, response.status_code)
         return response
 
     def _call(self, method: str, path: str, **body: Any) -> Any:
-        return self._send(method, path, **body).json()
+        response = self._send(method, path, **body)
+        try:
+            return response.json()
+        except ValueError:
+            raise ControlError(f"{self._url} does not answer as Kinewave does", response.status_code) from None
 
     def wait_until_ready(self, timeout_s: float = 120.0) -> None:
         """Wait until the service can decode at full speed."""

@@ -30,7 +30,8 @@ class Link:
         self.seq = self.dropped = self.reconnections = 0
         self._refusals: deque[RefusalError] = deque(maxlen=_KEPT_REFUSALS)
         self._hello: Message = {}
-        self._lost = self._connected = self._synced = False
+        self._lost = self._connected = False
+        self._syncs_asked = self._syncs_answered = 0
         self._greeted_at = 0.0
         self._pack = msgpack.Packer().pack
         self._socket: zmq.SyncSocket = zmq.SyncContext.instance().socket(zmq.DEALER)
@@ -60,19 +61,21 @@ class Link:
         self.read(0)
         if self._lost:
             self._greet()
-        if message["type"] == "events":
+        elif message["type"] == "events":
             message["seq"] = self.seq
             self.seq += 1
-        sent = self._transmit(self._pack(message))
+        # Nothing follows a hello until it is welcomed: an engine that is warming up would decode it seconds late.
+        sent = not self._lost and self._transmit(self._pack(message))
         self.dropped += not sent
         self.raise_refusal()
-        return sent and not self._lost
+        return sent
 
-    def sync(self) -> None:
-        """Wait until the service has dealt with everything sent so far."""
-        self._synced = False
-        self.send({"type": "sync"})
-        self._wait_for(lambda: self._synced, "answer")
+    def sync(self) -> bool:
+        """Wait until the service has dealt with everything sent so far. Return False if the stream is lost."""
+        self._syncs_asked += 1  # A refusal can end the wait, and its answer must not pass for the next one's.
+        self.send({"type": "sync", "id": self._syncs_asked})
+        self._wait_for(lambda: self._lost or self._syncs_answered == self._syncs_asked, "answer")
+        return self._syncs_answered == self._syncs_asked
 
     def read(self, timeout_s: float) -> bool:
         """Take in whatever has come, waiting this long for the first of it."""
@@ -86,10 +89,11 @@ class Link:
                 self.reconnections += self._lost
                 self.welcome, self._lost = welcome_of(message), False
             elif message["type"] == "synced":
-                self._synced = True
-            elif message["type"] == "error" and message["code"] == "no_stream" and self.welcome:
+                self._syncs_answered = message["id"]
+            elif message["type"] == "error" and message["code"] == "no_stream":
                 self.dropped += 1
-                self._lose()
+                if self.welcome:  # Otherwise a new stream has been asked for already.
+                    self._lose()
             elif message["type"] == "error":
                 self._refusals.append(RefusalError(message["code"], message["message"], message["seq"]))
         return came

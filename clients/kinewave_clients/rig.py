@@ -75,8 +75,8 @@ class Rig:
         Return False if the service is away.
         """
         times, channels = event_columns(time_ns, channel)
-        if not isinstance(until_ns, int | np.integer):
-            raise KinewaveError("until_ns must be an integer of nanoseconds")
+        if not isinstance(until_ns, int | np.integer) or not -(2**63) <= int(until_ns) < 2**63:
+            raise KinewaveError("until_ns must be an int64 of nanoseconds")
         message: Message = {"type": "events", "until_ns": int(until_ns), "time_ns": times, "channel": channels}
         if waveform is not None and self._kind == INT16_SNIPPETS:
             message["waveform"] = integer_column(waveform, "<i2", 'waveform, unless dtype is "float32",')

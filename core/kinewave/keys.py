@@ -1,5 +1,6 @@
 """A folder of secrets: CURVE keys for the ZeroMQ sockets, and a bearer token for HTTP."""
 
+import re
 import secrets
 from os import PathLike
 from pathlib import Path
@@ -10,6 +11,14 @@ from zmq.auth.certs import create_certificates, load_certificate
 from kinewave.errors import KinewaveError
 
 SERVICE, RIG, TOKEN = "service", "rig", "token"
+TOKEN_RULE = "at least 16 ASCII characters, with no spaces"
+_KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
+"""32 bytes in Z85."""
+
+
+def is_token(text: str) -> bool:
+    """Tell whether text is long enough for a token, and can go in a header."""
+    return re.fullmatch(r"[!-~]{16,}", text) is not None
 
 
 def make_keys(folder: Path) -> None:
@@ -32,7 +41,7 @@ def load_key(folder: str | PathLike[str], owner: str, *, secret: bool) -> tuple[
         public, private = load_certificate(path)
     except (OSError, ValueError):
         raise KinewaveError(f"{path} is missing or is not a key; `kinewave keys` makes them") from None
-    if len(public) != 40 or (secret and len(private or b"") != 40):
+    if not _KEY.fullmatch(public) or (secret and not _KEY.fullmatch(private or b"")):
         raise KinewaveError(f"{path} is damaged")
     return public, private or b""
 
@@ -40,8 +49,8 @@ def load_key(folder: str | PathLike[str], owner: str, *, secret: bool) -> tuple[
 def load_token(folder: str | PathLike[str]) -> str:
     """Return the bearer token."""
     path = Path(folder) / TOKEN
-    if not path.is_file() or not (token := path.read_text().strip()):
-        raise KinewaveError(f"{path} is missing or empty; `kinewave keys` makes it")
+    if not path.is_file() or not is_token(token := path.read_text("ascii", "replace").strip()):
+        raise KinewaveError(f"{path} is missing, or is not {TOKEN_RULE}; `kinewave keys` makes it")
     return token
 
 

@@ -1,6 +1,7 @@
 """Parse and check the messages that a rig sends."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import msgpack
@@ -101,18 +102,25 @@ def parse_hello(message: Message) -> Hello:
     return Hello(name, echo, takeover, layout, kind, size * layout.wires * layout.samples)
 
 
+def _only_numbers(values: list[Any]) -> bool:
+    """Look before NumPy does: it takes true for 1, and pads every item to the length of the longest string."""
+    while (kinds := set(map(type, values))) == {list}:
+        values = list(chain.from_iterable(values))
+    return kinds <= {int, float}
+
+
 def _column(value: object, dtype: str, name: str) -> bytes:
     """Return a column as bytes, whether it came as `bin` or as an array, flat or in rows."""
     if value is None or type(value) is bytes:
         return value or b""
     if type(value) is not list:
         raise _malformed(f"{name} must be bin or an array")
+    if not _only_numbers(value):
+        raise _malformed(f"{name} must hold only numbers, or only rows of them")
     try:
         array = np.array(value)
     except ValueError:
         raise _malformed(f"the rows of {name} differ in length") from None
-    if array.size and array.dtype.kind not in "iuf":
-        raise _malformed(f"{name} must hold only numbers")
     if dtype[1] == "f":
         with np.errstate(over="ignore"):
             return array.astype(dtype).tobytes()

@@ -21,7 +21,8 @@ def _from_file(app: App, commands: tuple[str, ...], arguments: ArgumentCollectio
     for token in arguments["--config"].tokens:
         if not Path(token.value).is_file():
             raise KinewaveError(f"{token.value}: no such file")
-        Toml(token.value, use_commands_as_keys=False)(app, commands, arguments)
+        # Not `use_commands_as_keys=False`, which silently drops any key that is also a command, such as `keys`.
+        Toml(token.value)(app, (), arguments)
 
 
 serve = App(config=[Env("KINEWAVE_", command=False), _from_file])

@@ -38,7 +38,7 @@ class Monitor:
         """Seconds on the rig's clock for each second on the wall."""
         self.off_pace_seconds = 0
         self._arrived_ns: int | None = None
-        self._last_frame = b""
+        self._last_frame: bytes = msgpack.packb({})
         self._paced: tuple[int, int] | None = None
         self._unrecorded = 0
         self._logged: dict[str, float] = {}
@@ -83,8 +83,9 @@ class Monitor:
         self._measure_pace(records)
 
     def _replied(self, reply: dict[str, object]) -> None:
-        if reply["type"] == "welcome" and self._arrived_ns is not None:
-            self.rig, self._paced = wire.parse_hello(wire.unpack(self._last_frame)).name, None
+        # A full journal may have kept a welcome but not its hello.
+        if reply["type"] == "welcome" and (hello := wire.unpack(self._last_frame)).get("type") == "hello":
+            self.rig, self._paced = wire.parse_hello(hello).name, None
             log.info("A stream began from the rig %r", self.rig)
         elif reply["type"] == "error":
             self.warn(str(reply["code"]), f"Refused a message ({reply['code']}): {reply['message']!r}")

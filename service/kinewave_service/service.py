@@ -68,6 +68,7 @@ class Service:
             self.engine.call("use_model", lay_out(self.model))
         if self.engine.restarts:
             self.engine.call("restarted")
+        self.engine.call("admit")
 
     def set_running(self, running: bool) -> None:
         """Start or stop the output. A stop never fails: an engine that is not there yet begins stopped."""

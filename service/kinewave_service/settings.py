@@ -8,11 +8,11 @@ from typing import Literal
 from urllib.parse import urlsplit
 
 from kinewave.errors import KinewaveError
+from kinewave.keys import TOKEN_RULE, is_token
 from kinewave.wire import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
 
 MAX_GAIN = 100.0
 STALL_RANGE_MS = (20.0, 60_000.0)
-_LEAST_TOKEN_LENGTH = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,8 +87,8 @@ class Settings(OutputSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.token is not None and not (len(self.token) >= _LEAST_TOKEN_LENGTH and self.token.isascii()):
-            raise KinewaveError(f"the token must be at least {_LEAST_TOKEN_LENGTH} ASCII characters")
+        if self.token is not None and not is_token(self.token):
+            raise KinewaveError(f"the token must be {TOKEN_RULE}")
         for origin in self.allow_origin:
             if "://" not in origin or "*" in origin:
                 raise KinewaveError(f"--allow-origin needs one origin, such as http://localhost:3000, not {origin!r}")

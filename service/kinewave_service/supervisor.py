@@ -51,12 +51,16 @@ class Supervisor:
 
     def _launch(self) -> None:
         """Start a process, and wait until it has bound its ports."""
-        self._pipe, theirs = self._context.Pipe()
-        self._process = self._context.Process(
-            target=run_engine, args=(self.settings, self.shared.arrays, theirs), name="kinewave-engine"
-        )
-        self._process.start()
-        theirs.close()
+        with self.lock:  # So that `close` either prevents this process or ends it.
+            if self._closing.is_set():
+                raise UnavailableError("the service is closing")
+            self._pipe, theirs = self._context.Pipe()
+            process = self._context.Process(
+                target=run_engine, args=(self.settings, self.shared.arrays, theirs), name="kinewave-engine"
+            )
+            with theirs:
+                process.start()
+            self._process = process
         self.settings = replace(self.settings, **self._answer(_WARM_TIMEOUT_S))
 
     def _answer(self, timeout_s: float) -> Any:

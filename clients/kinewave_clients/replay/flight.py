@@ -40,7 +40,7 @@ class _Replay:
 
     def begin(self, hello: Message) -> None:
         self.player.begin({**hello, "echo": True, "takeover": False})
-        self._link.seq = hello.get("resume", {}).get("seq", 0)
+        self._link.seq = (hello.get("resume") or {}).get("seq", 0)
         self._streaming, self._closed_ns = True, None
 
     def change(self, change: Message) -> None:
@@ -48,6 +48,8 @@ class _Replay:
             if self._control:
                 if self._streaming:
                     self.player.sync()
+                if change.get("ends_stream"):  # It had stalled then. Now it is live, and would refuse the model.
+                    self.begin(wire.Hello().message())
                 _repeat(change, self._control)
             else:
                 self.skipped_changes += change["change"] != "recording_started"
@@ -68,15 +70,18 @@ class _Replay:
 def play_flight(link: Link, path: Path, speed: float | None, control: Control | None) -> tuple[Played, dict[str, Any]]:
     """Send what the rig sent, at the recorded pace. With `control`, repeat the control changes too."""
     replay, recorded = _Replay(link, speed, control), []
-    for kind, time_ns, body in read_records(path):
-        if kind == Kind.ACCEPTED:
-            replay.message(wire.unpack(body), time_ns)
-        elif kind == Kind.CONTROL:
-            replay.change(msgpack.unpackb(body))
-        elif kind == Kind.MODEL and control:
-            control.upload(body)
-        elif kind == Kind.ESTIMATE and (estimate := estimate_of(msgpack.unpackb(body))).bin is not None:
-            recorded.append(estimate)
+    try:
+        for kind, time_ns, body in read_records(path):
+            if kind == Kind.ACCEPTED:
+                replay.message(wire.unpack(body), time_ns)
+            elif kind == Kind.CONTROL:
+                replay.change(msgpack.unpackb(body))
+            elif kind == Kind.MODEL and control:
+                control.upload(body)
+            elif kind == Kind.ESTIMATE and (estimate := estimate_of(msgpack.unpackb(body))).bin is not None:
+                recorded.append(estimate)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise KinewaveError(f"{path}: a record is damaged ({error!r})") from error
     if not link.welcome:
         raise KinewaveError(f"{path}: it holds no stream")
     played = replay.player.finish()

@@ -60,9 +60,12 @@ class Player:
                 self.sync()
         if closes_ns is not None:
             self._sent_ns[closes_ns] = time.perf_counter_ns()
-        if not link.send(message) or link.reconnections:
-            raise KinewaveError(f"the service at {link.address} went away during the replay")
+        self._insist(link.send(message))
         self._take()
+
+    def _insist(self, delivered: bool) -> None:
+        if not delivered or self._link.reconnections:
+            raise KinewaveError(f"the service at {self._link.address} went away during the replay")
 
     def _collect(self, timeout_s: float) -> bool:
         came = self._link.read(timeout_s)
@@ -80,7 +83,7 @@ class Player:
 
     def sync(self) -> None:
         """Wait until the service has dealt with everything."""
-        self._link.sync()
+        self._insist(self._link.sync())
         self._take()
         self._sent_ns.clear()
 

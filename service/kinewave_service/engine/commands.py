@@ -18,6 +18,11 @@ class Commands:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._session = engine, engine.session
+        self.admitting = False
+
+    def admit(self) -> None:
+        """Begin to take messages, now that the model and the settings are in place."""
+        self.admitting = True
 
     def ping(self) -> None:
         """Show that the loop is turning."""
@@ -42,16 +47,18 @@ class Commands:
 
     def use_model(self, plan: Plan) -> None:
         """Switch at the edge of the open bin. A model that cannot decode the live stream is refused."""
+        ends_stream = False
         try:
             stream = self._session.primed(plan)
         except KinewaveError:
             if self._engine.live:
                 raise
             self._engine.drop_stream()
+            ends_stream = True
             stream = self._session.primed(plan)
         self._session.switch(stream)
         self._engine.adjust_stall()
-        self._engine.note({"change": "model", **self._model()})
+        self._engine.note({"change": "model", "ends_stream": ends_stream, **self._model()})
 
     def restarted(self) -> None:
         """Tell subscribers, who may still be acting on a dead engine's last estimate, to stand still."""

@@ -125,7 +125,7 @@ class Engine:
         elif kind == "kinematics":
             wire.parse_kinematics(message)
         else:
-            reply = {"type": "synced"}
+            reply = {"type": "synced", "id": message["id"] if type(message.get("id")) is int else None}
         self._counters[MESSAGES] += 1
         self._shared.write(_ACCEPTED, now_ns, frame)
         if reply:

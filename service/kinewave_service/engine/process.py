@@ -7,7 +7,7 @@ import signal
 import threading
 from collections import deque
 from multiprocessing.connection import Connection
-from time import perf_counter_ns
+from time import perf_counter_ns, sleep
 from typing import Any
 
 import zmq
@@ -69,6 +69,25 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
     tune_loop_thread(settings)
     parent.send((None, None))
 
+    def obey() -> bool:
+        """Carry out the oldest command. Return False if it was to quit."""
+        name, arguments, _ = inbox.popleft()
+        if name == _QUIT:
+            engine.halt("stopped")
+            return False
+        try:
+            parent.send((getattr(commands, name)(*pickle.loads(arguments)), None))
+        except KinewaveError as error:
+            parent.send((None, str(error)))
+        return True
+
+    # A rig that is already waiting must not be welcomed with no model.
+    while not commands.admitting:
+        if not inbox:
+            sleep(0.001)
+        elif not obey():
+            return
+
     ingest, busy_poll, more, tidied_ns = sockets.ingest, settings.busy_poll, int(zmq.RCVMORE), 0
     receive, option = ingest.recv, ingest.get
     while True:
@@ -89,17 +108,11 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
         if now_ns > engine.deadline_ns and not (now_ns < engine.deadline_ns + _LONGEST_DEFERRAL_NS and ingest.poll(0)):
             engine.expire(now_ns)
         while inbox:
-            name, arguments, queued_ns = inbox[0]
+            name, _, queued_ns = inbox[0]
             if name in DEFERRED and engine.live and not closed and now_ns < queued_ns + _LONGEST_DEFERRAL_NS:
                 break
-            inbox.popleft()
-            if name == _QUIT:
-                engine.halt("stopped")
+            if not obey():
                 return
-            try:
-                parent.send((getattr(commands, name)(*pickle.loads(arguments)), None))
-            except KinewaveError as error:
-                parent.send((None, str(error)))
         if now_ns > tidied_ns + _HOUSEKEEPING_NS and (closed or not engine.live):
             tidied_ns = now_ns
             sockets.connections()

@@ -21,7 +21,7 @@ from kinewave_service.settings import OutputSettings
 from kinewave_service.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
 
 _HISTORY_NS = 750 * MILLISECOND_NS
-"""A new model is first run over this much of the past: every lag of bins up to 50 ms, and time to settle."""
+"""A new model is first run over this much of the past: every lag of bins up to 50 ms, and a head start."""
 _HISTORY_BYTES = 8 * 2**20
 _BATCH_OVERHEAD_BYTES = 1024
 
