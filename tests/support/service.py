@@ -5,20 +5,25 @@ import subprocess
 import time
 import uuid
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import msgpack
 import numpy as np
 import psutil
+import pytest
 import zmq
 
+import kinewave
+from kinewave.recording.data import Recording, Segment
+from kinewave.recording.events import Events, Snippets
 from kinewave_clients import Control
 from tests.support.commands import KINEWAVE
 
 ANY_PORTS = {"--ingest": "tcp://127.0.0.1:*", "--publish": "tcp://127.0.0.1:*", "--http": "127.0.0.1:0"}
 DEADLINE_S = 60
 BIN_NS = 16_000_000
+NO_STALL = ("--stall-ms", 60_000)
 
 
 def wait_until(condition, timeout_s=DEADLINE_S):
@@ -183,6 +188,17 @@ class Spikes:
         _, wires, samples = self.waveform.shape
         return {"waveform": {"samples": samples, "wires": wires, "hz": self.hz, "dtype": self.waveform.dtype.name}}
 
+    def shifted(self, by_ns):
+        return replace(self, time_ns=self.time_ns + by_ns)
+
+    def recording(self):
+        snippets = None if self.waveform is None else Snippets.of(self.waveform, self.hz)
+        events = Events(self.time_ns, self.channel, snippets, self.features)
+        return Recording("spikes", (Segment(events, int(self.time_ns[0]), int(self.time_ns[-1])),))
+
+    def decoded(self, model):
+        return kinewave.decode(model, self.recording())
+
     def message(self, rows, until_ns, plain=False):
         columns = {name: getattr(self, name) for name in ("time_ns", "channel", "waveform", "features")}
         columns = {name: column[rows] for name, column in columns.items() if column is not None}
@@ -200,3 +216,51 @@ class Spikes:
 
 def values_of(estimates):
     return np.array([estimate["value"] for estimate in estimates])
+
+
+def assert_decoded(estimates, expected, rows=slice(None)):
+    """Check `estimate` maps against rows of what `kinewave.decode` gave."""
+    assert [(one["type"], one.get("bin")) for one in estimates] == [("estimate", k) for k in expected.bins[rows]]
+    np.testing.assert_allclose(values_of(estimates), expected.values[rows], rtol=0, atol=1e-9)
+
+
+def spikes_of(recording, seconds):
+    events = recording.segments[0].events.between(0, seconds * 10**9)
+    return Spikes(events.time_ns, events.channel, events.snippets.load(), events.snippets.hz)
+
+
+@pytest.fixture(scope="session")
+def spikes(recording):
+    return spikes_of(recording, 4)
+
+
+@pytest.fixture(scope="session")
+def shared_service(tmp_path_factory, files):
+    with running_service(tmp_path_factory.mktemp("service"), files / "joint.kwm") as service:
+        service.control.upload(files / "counts.kwm")
+        yield service
+
+
+@pytest.fixture
+def service(shared_service, joint_model):
+    """A running service with the joint model, no live stream, and a stall time that no test reaches."""
+    control = shared_service.control
+    if control.status()["recording"]:
+        control.stop_recording()
+    control.settings(stall_ms=20)
+    time.sleep(0.04)
+    wait_until(lambda: control.status()["state"] != "ok")
+    control.settings(gain=1.0, speed_limit=None, stall_ms=60_000)
+    control.activate(joint_model.id)
+    control.start()
+    restarts = control.status()["engine"]["restarts"]
+    yield shared_service
+    assert control.status()["engine"]["restarts"] == restarts, shared_service.log.read_text()
+
+
+@pytest.fixture
+def rig(service, spikes):
+    """A raw rig that has said hello."""
+    with RawRig(service.ingest) as rig:
+        assert rig.hello(name="left booth", **spikes.greeting)["type"] == "welcome"
+        yield rig

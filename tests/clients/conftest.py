@@ -1,0 +1,1 @@
+from tests.support.service import rig, service, shared_service, spikes  # noqa: F401
