@@ -1,6 +1,6 @@
 """Score many candidates, each of which changes J and y by rank one, in one pass over the validation bins.
 
-Candidates are the innermost axis of every array, so each loop over them compiles to SIMD. The filter's
+Each candidate has a SIMD lane, and runs a whole filter of its own in it. The filter's
 gains depend only on the time since a run began, so all runs share them.
 """
 
@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from kinewave.arrays import Floats, Ints
-from kinewave.compiled import summing_inner, summing_kernel
+from kinewave.compiled import inner, kernel
 from kinewave_trainer.dynamics import Dynamics
+from kinewave_trainer.lanes import WIDTH, each, lane_array, load, prefetch, store
 
-LANES = 48
+_AT_ONCE = 4 * WIDTH
+_BINS_AHEAD = 4
 _SETTLED = 1e-14
 
 
@@ -43,164 +45,165 @@ class RankOne:
     offset: Floats
 
 
-@summing_inner
-def _observe(covariance: Floats, direction: Floats, sign: float, work: Floats) -> None:
-    """Turn each lane's P into (P⁻¹ + sign·l·l')⁻¹, for its vector l in `direction` (q × lanes)."""
-    d, _, lanes = covariance.shape
-    for a in range(d + 1):
-        for c in range(lanes):
-            work[a, c] = 0.0
-    for k in range(len(direction)):
-        for a in range(d):
-            for c in range(lanes):
-                work[a, c] += covariance[a, k, c] * direction[k, c]
-    for k in range(len(direction)):
-        for c in range(lanes):
-            work[d, c] += direction[k, c] * work[k, c]
-    for c in range(lanes):
-        work[d, c] = 1.0 / (sign + work[d, c])
-    for a in range(d):
-        for b in range(d):
-            for c in range(lanes):
-                covariance[a, b, c] -= work[a, c] * work[b, c] * work[d, c]
-
-
-@summing_inner
+@inner
 def _predict(covariance: Floats, transition: Floats, process_noise: Floats, product: Floats, out: Floats) -> None:
-    """Write each lane's APA' + W, exactly symmetric."""
-    d, _, lanes = covariance.shape
+    """Write APA' + W, exactly symmetric."""
+    d = len(covariance)
     for a in range(d):
         for b in range(d):
-            for c in range(lanes):
-                product[a, b, c] = 0.0
+            total = each(0.0)
             for k in range(d):
-                weight = transition[a, k]
-                for c in range(lanes):
-                    product[a, b, c] += weight * covariance[k, b, c]
+                total = total + each(transition[a, k]) * load(covariance, (k, b))
+            store(product, (a, b), total)
     for a in range(d):
         for b in range(a + 1):
-            for c in range(lanes):
-                out[a, b, c] = process_noise[a, b]
+            total = each(process_noise[a, b])
             for k in range(d):
-                weight = transition[b, k]
-                for c in range(lanes):
-                    out[a, b, c] += weight * product[a, k, c]
-            for c in range(lanes):
-                out[b, a, c] = out[a, b, c]
+                total = total + each(transition[b, k]) * load(product, (a, k))
+            store(out, (a, b), total)
+            store(out, (b, a), total)
 
 
-@summing_inner
+@inner
+def _observe(covariance: Floats, direction: Floats, sign: float, work: Floats) -> None:
+    """Turn P into (P⁻¹ + sign·l·l')⁻¹, for the q values of l in `direction`."""
+    d, q = len(covariance), len(direction)
+    for a in range(d):
+        total = each(0.0)
+        for k in range(q):
+            total = total + load(covariance, (a, k)) * load(direction, (k,))
+        store(work, (a,), total)
+    total = each(sign)
+    for k in range(q):
+        total = total + load(direction, (k,)) * load(work, (k,))
+    scale = each(1.0) / total
+    for a in range(d):
+        scaled = load(work, (a,)) * scale
+        for b in range(d):
+            store(covariance, (a, b), load(covariance, (a, b)) - scaled * load(work, (b,)))
+
+
+@inner
 def _gains(covariance: Floats, transition: Floats, pulled: Floats, g: Floats, sign: float, out: Floats) -> None:
-    """Write the d × (d + q + 1) matrix that maps (x, y, e) to the next x. `pulled` is each lane's JA."""
-    d, _, lanes = covariance.shape
-    q = len(g)
+    """Write the d × (d + q + 1) matrix that maps (x, y, e) to the next x. `pulled` is JA."""
+    d, q = len(covariance), len(g)
     for a in range(d):
         for b in range(d):
-            for c in range(lanes):
-                out[a, b, c] = transition[a, b]
+            total = each(transition[a, b])
             for k in range(q):
-                for c in range(lanes):
-                    out[a, b, c] -= covariance[a, k, c] * pulled[k, b, c]
-        for c in range(lanes):
-            out[a, d + q, c] = 0.0
+                total = total - load(covariance, (a, k)) * load(pulled, (k, b))
+            store(out, (a, b), total)
+        total = each(0.0)
         for k in range(q):
-            for c in range(lanes):
-                out[a, d + k, c] = covariance[a, k, c]
-                out[a, d + q, c] += sign * covariance[a, k, c] * g[k, c]
+            store(out, (a, d + k), load(covariance, (a, k)))
+            total = total + load(covariance, (a, k)) * load(g, (k,))
+        store(out, (a, d + q), each(sign) * total)
 
 
-@summing_inner
-def _step(gains: Floats, state: Floats, y: Floats, e: Floats, truth: Floats, new: Floats, error: Floats) -> None:
-    """Advance one run by one bin, and add its squared error."""
-    d, lanes = state.shape
-    q = len(y)
-    for a in range(d):
-        for c in range(lanes):
-            new[a, c] = gains[a, d + q, c] * e[c]
-        for k in range(q):
-            observed = y[k]
-            for c in range(lanes):
-                new[a, c] += gains[a, k, c] * state[k, c] + gains[a, d + k, c] * observed
-        for k in range(q, d):
-            for c in range(lanes):
-                new[a, c] += gains[a, k, c] * state[k, c]
-    for a in range(len(truth)):
-        true = truth[a]
-        for c in range(lanes):
-            error[c] += (new[a, c] - true) ** 2
+@inner
+def _has_settled(covariance: Floats, previous: Floats) -> bool:
+    for a in range(len(covariance)):
+        for b in range(a + 1):
+            for c in range(WIDTH):
+                bound = _SETTLED**2 * abs(covariance[a, a, c] * covariance[b, b, c])
+                if (covariance[a, b, c] - previous[a, b, c]) ** 2 > bound:
+                    return False
+    return True
 
 
-@summing_kernel
+@kernel
 def _squared_errors(
-    matrices: tuple[Floats, Floats, Floats, Floats],
-    runs: tuple[Ints, Ints, Floats, Floats, Floats],
-    y: Floats,
-    change: tuple[float, Floats, Floats, Floats, Floats, int],
+    shared: tuple[Floats, Floats, Floats, Floats, float],
+    runs: tuple[Ints, Ints, Floats, Floats],
+    candidates: tuple[Floats, Floats, Floats, Floats, Floats, int],
     work: tuple[Floats, Floats, Floats, Floats],
     error: Floats,
 ) -> None:
-    transition, process_noise, factor, pulled = matrices
-    starts, lengths, states, covariance, truth = runs
-    sign, g, data, offset, scale, first = change
-    previous, product, gains, vectors = work
-    d, _, lanes = covariance.shape
-    e = vectors[d + 1]
+    """Add up each candidate's squared error. Arrays of candidates are tiles × ... × lanes."""
+    transition, process_noise, factor, y, sign = shared
+    starts, lengths, states, truth = runs
+    g, pulled, offset, scale, data, first = candidates
+    covariance, scratch, gains, padded = work
+    tiles, d, q = len(error), len(transition), y.shape[1]
     settled = False
     for step in range(lengths[0]):
+        now, then = step & 1, 1 - (step & 1)
         if not settled:
-            previous, covariance = covariance, previous
-            _predict(previous, transition, process_noise, product, covariance)
-            for k in range(len(factor)):
-                _observe(covariance, factor[k], 1.0, vectors)
-            _observe(covariance, g, sign, vectors)
-            _gains(covariance, transition, pulled, g, sign, gains)
-            moving = False
-            for a in range(d):
-                for b in range(a + 1):
-                    for c in range(lanes):
-                        bound = _SETTLED**2 * abs(covariance[a, a, c] * covariance[b, b, c])
-                        moving |= (covariance[a, b, c] - previous[a, b, c]) ** 2 > bound
-            settled = not moving
+            settled = True
+            for tile in range(tiles):
+                previous, present = covariance[now, tile], covariance[then, tile]
+                _predict(previous, transition, process_noise, scratch, present)
+                for k in range(len(factor)):
+                    _observe(present, factor[k], 1.0, scratch[0])
+                _observe(present, g[tile], sign, scratch[0])
+                _gains(present, transition, pulled[tile], g[tile], sign, gains[tile])
+                settled = settled and _has_settled(present, previous)
         for run in range(len(starts)):
             if lengths[run] <= step:
                 break
             t = starts[run] + step
-            raw = data[t, first:]
-            for c in range(min(lanes, len(raw))):
-                e[c] = (raw[c] - offset[c]) * scale[c]
-            _step(gains, states[step & 1, run], y[t], e, truth[t], states[1 - (step & 1), run], error)
+            for tile in range(tiles):
+                column = first + tile * WIDTH
+                prefetch(data, (t + _BINS_AHEAD, column))
+                if column + WIDTH <= data.shape[1]:
+                    e = load(data, (t, column))
+                else:
+                    for c in range(data.shape[1] - column):
+                        padded[c] = data[t, column + c]
+                    e = load(padded, (0,))
+                e = (e - load(offset, (tile,))) * load(scale, (tile,))
+                squares = load(error, (tile,))
+                for a in range(d):
+                    x = load(gains, (tile, a, d + q)) * e
+                    for k in range(q):
+                        x = x + load(gains, (tile, a, d + k)) * each(y[t, k])
+                    for k in range(d):
+                        x = x + load(gains, (tile, a, k)) * load(states, (now, run, tile, k))
+                    store(states, (then, run, tile, a), x)
+                    if a < truth.shape[1]:
+                        x = x - each(truth[t, a])
+                        squares = squares + x * x
+                store(error, (tile,), squares)
 
 
-def _lanes(array: Floats, width: int) -> Floats:
-    """Copy an array into every lane."""
-    return np.repeat(array[..., None], width, axis=-1)
+def _in_tiles(array: Floats, tiles: int) -> Floats:
+    """Turn (..., candidates) into (tiles, ..., lanes). The spare lanes are 0, and change nothing."""
+    padded = np.zeros((*array.shape[:-1], tiles * WIDTH))
+    padded[..., : array.shape[-1]] = array
+    out = lane_array(tiles, *array.shape[:-1])
+    out[:] = np.moveaxis(padded.reshape(*array.shape[:-1], tiles, WIDTH), -2, 0)
+    return out
 
 
-def _tile(dynamics: Dynamics, factor: Floats, j: Floats, y: Floats, runs: Runs, change: RankOne, tile: slice) -> Floats:
-    count = len(change.s[tile])
-    width = -(-count // 16) * 16  # Whole SIMD iterations; the spare lanes change nothing.
-    d, q = len(dynamics.transition), len(j)
-    scale, offset, g = np.zeros(width), np.zeros(width), np.zeros((q, width))
-    scale[:count], offset[:count] = change.s[tile] ** -0.5, change.offset[tile]
-    g[:, :count] = change.g[:, tile] * scale[:count]
-    observed = dynamics.transition[:q]
+def _spread(array: Floats, shape: tuple[int, ...]) -> Floats:
+    """Copy an array into every lane of one of this shape."""
+    out = lane_array(*shape)
+    out[:] = array[..., None]
+    return out
+
+
+def _errors(
+    dynamics: Dynamics, factor: Floats, j: Floats, y: Floats, runs: Runs, change: RankOne, part: slice
+) -> Floats:
+    scale = change.s[part] ** -0.5
+    g, observed = change.g[:, part] * scale, dynamics.transition[: len(j)]
     pulled = (j @ observed)[:, :, None] + change.sign * g[:, None] * (observed.T @ g)
-    error = np.zeros(width)
+    tiles, (q, d) = -(-len(scale) // WIDTH), observed.shape
+    tiled_g, tiled_pulled, offset, tiled_scale = (
+        _in_tiles(one, tiles) for one in (g, pulled, change.offset[part], scale)
+    )
+    tiled_pulled[-1, :, :, len(scale) - (tiles - 1) * WIDTH :] = (j @ observed)[:, :, None]
+    states = _spread(runs.initial[:, None], (2, len(runs.starts), tiles, d))
+    covariance = _spread(runs.covariance, (2, tiles, d, d))
+    error = lane_array(tiles)
     _squared_errors(
-        (dynamics.transition, dynamics.process_noise, _lanes(factor, width), np.ascontiguousarray(pulled)),
-        (
-            runs.starts,
-            runs.lengths,
-            _lanes(np.stack([runs.initial] * 2), width),
-            _lanes(runs.covariance, width),
-            runs.truth,
-        ),
-        y,
-        (change.sign, g, change.data, offset, scale, tile.start),
-        (np.zeros((d, d, width)), np.zeros((d, d, width)), np.zeros((d, d + q + 1, width)), np.zeros((d + 2, width))),
+        (dynamics.transition, dynamics.process_noise, _spread(factor, factor.shape), y, change.sign),
+        (runs.starts, runs.lengths, states, runs.truth),
+        (tiled_g, tiled_pulled, offset, tiled_scale, np.ascontiguousarray(change.data), part.start),
+        (covariance, lane_array(d, d), lane_array(tiles, d, d + q + 1), lane_array()),
         error,
     )
-    return error[:count]
+    return error.ravel()[: len(scale)]
 
 
 def risks(
@@ -215,7 +218,7 @@ def risks(
     else:
         strength, directions = np.linalg.eigh(j)
         factor = (directions * np.sqrt(np.maximum(strength, 0.0))).T
-    tiles = [slice(first, first + LANES) for first in range(0, len(change.s), LANES)]
-    each = threads.map if threads and len(tiles) > 1 else map
-    errors = np.concatenate(list(each(lambda tile: _tile(dynamics, factor, j, y, runs, change, tile), tiles)))
+    parts = [slice(first, first + _AT_ONCE) for first in range(0, len(change.s), _AT_ONCE)]
+    run = threads.map if threads and len(parts) > 1 else map
+    errors = np.concatenate(list(run(lambda part: _errors(dynamics, factor, j, y, runs, change, part), parts)))
     return np.where(np.isfinite(errors), errors / (runs.lengths.sum() * runs.truth.shape[1]), np.inf)

@@ -6,12 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kinewave.arrays import Floats, Ints
+from kinewave.compiled import kernel
 from kinewave.errors import KinewaveError
 from kinewave_trainer.design import Design, Fold
 from kinewave_trainer.linear import LEAST_VARIANCE, independent
 from kinewave_trainer.observation import Observation, Regression, Sums, regress, residual_covariance
 from kinewave_trainer.risk import RankOne, risks
 from kinewave_trainer.space import Choice, columns
+
+
+@kernel
+def _subtract_from(minuend: Floats, out: Floats) -> None:
+    for t in range(len(minuend)):
+        for c in range(minuend.shape[1]):
+            out[t, c] = minuend[t, c] - out[t, c]
 
 
 @dataclass(frozen=True)
@@ -101,7 +109,7 @@ class Selection:
             k = len(s)
             both = self.columns[:, fold.validation].T @ np.hstack([h, weights])
             y = both[:, k:] - present.mean @ weights
-            np.subtract(new[fold.validation], both[:, :k], out=both[:, :k])
+            _subtract_from(new[fold.validation], both)
             g = (fit.loading.T - present.loading.T @ h) * valid
             change = RankOne(1.0, g, np.where(valid, s, 1.0), both, fit.mean - present.mean @ h)
             found = risks(fold.dynamics, present.loading.T @ weights, y, fold.runs, change)

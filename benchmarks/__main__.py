@@ -1,0 +1,13 @@
+"""Run benchmarks by name, or all of them: `python -m benchmarks [NAME...]`."""
+
+import subprocess
+import sys
+
+NAMES = ("bin_cost", "sweep", "search", "scaling", "latency", "throughput")
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"unknown: {', '.join(sorted(unknown))}; there are: {', '.join(NAMES)}")
+    for name in sys.argv[1:] or NAMES:
+        print(f"\n## {name}\n", flush=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,28 @@
+"""The whole `--preset paper` joint search at the paper's size, beside one sweep by the paper's short cut."""
+
+from benchmarks.measuring import WORK, measured, simulated, table, trained
+from benchmarks.short_cut import sweep_seconds
+
+
+def search(channels: int, blocks: int, equations: str = "joint") -> tuple[float, float]:
+    """Return the seconds and gigabytes of the whole command, with its code already compiled."""
+    trained(simulated(8, 1), "--preset", "paper")
+    command = (
+        "train",
+        simulated(channels, blocks),
+        "--preset",
+        "paper",
+        "--equations",
+        equations,
+        "-o",
+        WORK / "searched.kwm",
+    )
+    return measured("-m", "kinewave", *command)
+
+
+if __name__ == "__main__":
+    (seconds, gigabytes), baseline = search(96, 10), sweep_seconds(200, bins=8)
+    table(
+        ["Search (s)", "Peak memory (GB)", "One short-cut sweep (s)", "Search / sweep"],
+        [[f"{seconds:.1f}", f"{gigabytes:.2f}", f"{baseline:.0f}", f"{seconds / baseline:.3f}"]],
+    )

@@ -1,0 +1,53 @@
+"""One leave-one-out sweep over 6,000 bins against N: ours, the paper's short cut, and direct inversion."""
+
+from matplotlib.figure import Figure
+
+import kinewave
+from benchmarks.measuring import FIGURES, interleaved, simulated, table
+from benchmarks.short_cut import SWEEP_BINS, sweep_seconds
+from kinewave_trainer import Settings
+from kinewave_trainer.pruning import Sweep
+from kinewave_trainer.selection import Selection
+from kinewave_trainer.study import Study, prepare
+from kinewave_trainer.training import space_of, with_first_moments
+from kinewave_trainer.workers import open_workers
+
+SIZES = (25, 50, 100, 200, 400)
+
+
+def our_seconds(study: Study, equations: int) -> float:
+    """From U⁻¹, which the short cut starts from too, to every candidate's risk."""
+    design = space_of(study).design
+    selection = Selection(design, [*study.basic, *with_first_moments(study.basic, range(4))][:equations])
+    with open_workers() as workers:
+        seconds = interleaved({"sweep": lambda: Sweep(selection, range(equations), workers.threads).risks()}, 15)
+    return seconds["sweep"] * SWEEP_BINS / design.folds[0].runs.lengths.sum()
+
+
+def main() -> None:
+    study = prepare([kinewave.read_recording(simulated())], Settings(preset="paper"))
+    seconds = {
+        "direct inversion": [sweep_seconds(size, direct=True, bins=1 + 200 // size) for size in SIZES],
+        "the paper's short cut": [sweep_seconds(size) for size in SIZES],
+        "Kinewave": [our_seconds(study, size) for size in SIZES],
+    }
+    table(
+        ["N", "Direct inversion (s)", "Short cut (s)", "Kinewave (s)", "Short cut / Kinewave"],
+        [
+            [size, f"{direct:.0f}", f"{short:.0f}", f"{ours:.4f}", f"{short / ours:,.0f}"]
+            for size, direct, short, ours in zip(SIZES, *seconds.values(), strict=True)
+        ],
+    )
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, taken in seconds.items():
+        axes.loglog(SIZES, taken, marker="o", label=name)
+    axes.set(xlabel="equations, N", ylabel="seconds for one sweep of 6,000 bins")
+    axes.set_xticks(SIZES, map(str, SIZES))
+    axes.set_xticks([], minor=True)
+    axes.legend(frameon=False)
+    figure.savefig(FIGURES / "sweep.png", dpi=110)
+
+
+if __name__ == "__main__":
+    main()
