@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("bin_cost", "sweep", "search", "scaling", "latency", "throughput")
+NAMES = ("bin_cost", "sweep", "search", "scaling", "latency", "throughput", "reading", "accuracy", "closed_loop")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -36,6 +37,9 @@ class OutputSettings(TypedDict, total=False):
     gain: float
     speed_limit: float | None
     stall_ms: float
+    baseline_s: float | None
+    bias_s: float | None
+    auto_drop: bool
 
 
 class ControlError(KinewaveError):
@@ -133,6 +137,40 @@ class Control:
     def roll_back(self) -> None:
         """Switch back to the model that was active before."""
         self._call("POST", "/v1/model/rollback")
+
+    def shadow(self) -> Json:
+        """Score the shadow model."""
+        return dict(self._call("GET", "/v1/shadow"))
+
+    def set_shadow(self, model_id: str | None) -> None:
+        """Run a stored model in shadow, or none."""
+        self._call("PUT", "/v1/shadow", json={"id": model_id})
+
+    def channels(self) -> list[Json]:
+        """Give each electrode's rate and health."""
+        return list(self._call("GET", "/v1/channels"))
+
+    def switch_channel(self, channel: int, *, enabled: bool) -> None:
+        """Remove or restore an electrode's equations."""
+        self._call("PUT", f"/v1/channels/{int(channel)}", json={"enabled": enabled})
+
+    def disable_only(self, channels: Iterable[int]) -> None:
+        """Switch these electrodes off and all others on, in one step."""
+        self._call("PUT", "/v1/channels", json={"disabled": [int(channel) for channel in channels]})
+
+    def start_job(self, **options: Any) -> str:
+        """Train on a recording, by default the latest, and return the job's id. See `POST /v1/jobs`."""
+        return str(self._call("POST", "/v1/jobs", json=options)["id"])
+
+    def job(self, job_id: str, *, wait: bool = False) -> Json:
+        """Give a job's progress; or wait until it has ended, however it ends."""
+        while (job := self._call("GET", f"/v1/jobs/{quote(job_id, safe='')}"))["state"] == "running" and wait:
+            time.sleep(0.1)
+        return dict(job)
+
+    def cancel_job(self, job_id: str) -> None:
+        """End a running job."""
+        self._call("POST", f"/v1/jobs/{quote(job_id, safe='')}/cancel")
 
     def recordings(self) -> list[Json]:
         """List the recordings, newest first."""

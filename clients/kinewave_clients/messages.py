@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from kinewave.layout import Layout
+
 
 @dataclass(frozen=True)
 class Welcome:
@@ -14,6 +16,8 @@ class Welcome:
     features: list[str]
     outputs: list[str]
     target: Literal["velocity", "position"] | None
+    waveform: Layout | None
+    """The snippets that the model needs."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,15 +32,17 @@ class Estimate:
     """Flat, row by row."""
     state: Literal["ok", "stopped", "stalled"]
     model: str
+    target: Literal["velocity", "position"] = "velocity"
 
 
 def welcome_of(message: dict[str, Any]) -> Welcome:
     """Read a `welcome` map."""
-    return Welcome(*(message[key] for key in ("model", "bin_ns", "channels", "features", "outputs", "target")))
+    layout = message["waveform"] and Layout(**message["waveform"])
+    model, bin_ns, channels, target = message["model"], message["bin_ns"], message["channels"], message["target"]
+    return Welcome(model, bin_ns, channels, message["features"], message["outputs"], target, layout)
 
 
 def estimate_of(message: dict[str, Any]) -> Estimate:
     """Read an `estimate` map."""
-    return Estimate(
-        message["bin"], message["time_ns"], message["value"], message["covariance"], message["state"], message["model"]
-    )
+    content = message["bin"], message["time_ns"], message["value"], message["covariance"]
+    return Estimate(*content, message["state"], message["model"], message.get("target", "velocity"))

@@ -1,6 +1,7 @@
 """The client for a rig. It needs only NumPy, pyzmq and msgpack."""
 
 import time
+from dataclasses import replace
 from os import PathLike
 from typing import Literal, Self
 
@@ -38,17 +39,21 @@ class Rig:
         timeout_s: float = 10.0,
     ) -> None:
         """Connect and start a stream, of snippets with this layout and type if there are any."""
-        if dtype not in ("int16", "float32"):
-            raise KinewaveError(f'dtype must be "int16" or "float32", not {dtype!r}')
-        self._kind = INT16_SNIPPETS if dtype == "int16" else FLOAT32_SNIPPETS
-        layout = waveform and Layout(int(waveform.samples), int(waveform.wires), float(waveform.hz))
-        self._hello = Hello(name, echo, takeover, layout, self._kind).message()
+        self._hello = Hello(name, echo, takeover)
         self._link = Link(address, keys, timeout_s)
         try:
-            self._link.begin(self._hello)
+            self.declare(waveform, dtype)
         except BaseException:
             self.close()
             raise
+
+    def declare(self, waveform: Layout | None, dtype: Literal["int16", "float32"] = "int16") -> Welcome:
+        """Start a new stream, with snippets of another layout or type."""
+        if dtype not in ("int16", "float32"):
+            raise KinewaveError(f'dtype must be "int16" or "float32", not {dtype!r}')
+        layout = waveform and Layout(int(waveform.samples), int(waveform.wires), float(waveform.hz))
+        self._hello = replace(self._hello, layout=layout, kind=INT16_SNIPPETS if dtype == "int16" else FLOAT32_SNIPPETS)
+        return self.restart()
 
     @property
     def welcome(self) -> Welcome:
@@ -78,7 +83,7 @@ class Rig:
         if not isinstance(until_ns, int | np.integer) or not -(2**63) <= int(until_ns) < 2**63:
             raise KinewaveError("until_ns must be an int64 of nanoseconds")
         message: Message = {"type": "events", "until_ns": int(until_ns), "time_ns": times, "channel": channels}
-        if waveform is not None and self._kind == INT16_SNIPPETS:
+        if waveform is not None and self._hello.kind == INT16_SNIPPETS:
             message["waveform"] = integer_column(waveform, "<i2", 'waveform, unless dtype is "float32",')
         elif waveform is not None:
             message["waveform"] = np.asarray(waveform, "<f4").tobytes()
@@ -105,7 +110,7 @@ class Rig:
 
     def restart(self) -> Welcome:
         """Start a new stream, as after a pause."""
-        return self._link.begin(self._hello)
+        return self._link.begin(self._hello.message())
 
     def receive(self, timeout_s: float = 1.0) -> Estimate | None:
         """Return the next estimate, or None if none comes in time."""

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from kinewave.arrays import Array, Floats
-from kinewave.compiled import finite_kernel, inner
+from kinewave.compiled import finite_kernel, inner, summing_kernel
 from kinewave.layout import Layout
 
 Family = tuple[int, ...]
@@ -16,10 +16,10 @@ MAX_ORDER = 5
 _LARGEST = float(np.finfo(np.float32).max)
 
 
-def feature_names(layout: Layout) -> tuple[str, ...]:
-    """Name the columns of `waveform_features`: F1 on each wire, then F2 to F4 on the largest."""
+def feature_names(layout: Layout, components: int = 0) -> tuple[str, ...]:
+    """Name the columns of `waveform_features`: F1 on each wire, then F2 to F4 on the largest, then any components."""
     amplitudes = ["F1"] if layout.wires == 1 else [f"F1w{wire + 1}" for wire in range(layout.wires)]
-    return (*amplitudes, "F2", "F3", "F4")
+    return (*amplitudes, "F2", "F3", "F4", *(f"PC{index + 1}" for index in range(components)))
 
 
 def family_name(family: Family, names: tuple[str, ...]) -> str:
@@ -79,7 +79,7 @@ def _half_depth(wave: Array, sign: np.float32, half: np.float32, outer: np.int32
 
 @finite_kernel
 def waveform_features(waveforms: Array, polarity: int, hz: float, out: Array) -> None:
-    """Fill `out` (n × (wires + 3)) from finite snippets (n × wires × samples); both are float32.
+    """Fill `out` (n × at least wires + 3) from finite snippets (n × wires × samples); both are float32.
 
     F1 is maximum − minimum, F2 the time between trough and peak (ms), F3 the trough's depth, and F4
     its width at half depth (ms). F1 and F3 are in the snippets' own units.
@@ -116,3 +116,16 @@ def waveform_features(waveforms: Array, polarity: int, hz: float, out: Array) ->
         out[event, wires] = abs(_turning_point(wave, peak) - _turning_point(wave, trough)) * sample_ms
         out[event, wires + 1] = -bottom
         out[event, wires + 2] = width * sample_ms
+
+
+@summing_kernel
+def component_scores(waveforms: Array, channel: Array, row_of_channel: Array, components: Array, out: Array) -> None:
+    """Fill the last columns of `out` with snippets (n × values) projected on their electrodes' components."""
+    count = components.shape[1]
+    for event in range(len(waveforms) if count else 0):
+        row = row_of_channel[channel[event]] if channel[event] < len(row_of_channel) else -1
+        for component in range(count):
+            total = np.float32(0.0)
+            for value in range(waveforms.shape[1] if row >= 0 else 0):
+                total += components[row, component, value] * waveforms[event, value]
+            out[event, out.shape[1] - count + component] = total if abs(total) < _LARGEST else _LARGEST

@@ -10,7 +10,7 @@ from kinewave.decoding.offline import check_fit, decode_segments, decode_span, j
 from kinewave.decoding.stream import Stream
 from kinewave.errors import KinewaveError
 from kinewave.model.spec import Model
-from kinewave.recording.accuracy import accuracy
+from kinewave.recording.accuracy import accuracy, region_sizes
 from kinewave.recording.data import Recording
 
 
@@ -58,13 +58,17 @@ class Evaluation:
 
     truth: Floats
     values: Floats
+    regions: Floats
+    """Each bin's `region_sizes`; NaN with no truth or no covariance."""
     trials: list[TrialScore]
 
     def summary(self) -> dict[str, Any]:
         """Return the figures that `evaluate` reports."""
+        regions = self.regions[np.isfinite(self.regions)]
         weights = [trial.bins for trial in self.trials]
         return {
             **accuracy(self.truth, self.values),
+            "coverage": float(np.mean(regions <= 1)) if len(regions) else None,
             "trial_mse": float(np.average([t.mse for t in self.trials], weights=weights)) if weights else None,
             "trials": [dict(vars(trial)) for trial in self.trials],
         }
@@ -79,8 +83,11 @@ def run_evaluation(model: Model, recording: Recording, first_row: int = 0) -> Ev
             f"but the kinematics of {recording.name} have {truth.shape[1]}"
         )
     truth[:first_row] = np.nan
-    values = decode_segments(model, recording.segments).values
-    return Evaluation(truth[first_row:], values[first_row:], _trial_scores(model, recording, truth, values))
+    estimates, kept = decode_segments(model, recording.segments), slice(first_row, None)
+    values, regions = estimates.values, np.full(len(truth[kept]), np.nan)
+    if estimates.covariances is not None:
+        regions = region_sizes(values[kept] - truth[kept], estimates.covariances[kept])
+    return Evaluation(truth[kept], values[kept], regions, _trial_scores(model, recording, truth, values))
 
 
 def evaluate(model: Model, recording: Recording, *, last_fraction: float = 1.0) -> dict[str, Any]:

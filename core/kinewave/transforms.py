@@ -6,13 +6,14 @@ from typing import Literal
 from kinewave.arrays import Floats
 from kinewave.compiled import inner
 
-Transform = Literal["identity", "sqrt", "ace", "spline", "per_event"]
+Transform = Literal["identity", "sqrt", "square", "ace", "spline", "per_event"]
 """`ace` and `spline` are look-up tables. `per_event` marks the count-dependent noise model."""
 
-IDENTITY, SQRT, TABLE, PER_EVENT = range(4)
+IDENTITY, SQRT, SQUARE, TABLE, PER_EVENT = range(5)
 CODES: dict[Transform, int] = {
     "identity": IDENTITY,
     "sqrt": SQRT,
+    "square": SQUARE,
     "ace": TABLE,
     "spline": TABLE,
     "per_event": PER_EVENT,
@@ -28,6 +29,8 @@ def transform(code: int, value: float, knots: Floats, values: Floats, start: int
     """
     if code == SQRT:
         return math.copysign(math.sqrt(abs(value)), value)
+    if code == SQUARE:
+        return value * value
     if code != TABLE or math.isnan(value):
         return value
     value = min(max(value, knots[start]), knots[stop - 1])

@@ -13,12 +13,15 @@ from contextlib import suppress
 import uvicorn
 from threadpoolctl import threadpool_limits
 
+from kinewave.addresses import host_and_port
 from kinewave.errors import KinewaveError
 from kinewave.keys import load_token
 from kinewave.model.spec import Model
 from kinewave_service.api.app import make_app
+from kinewave_service.channels import Channels
+from kinewave_service.jobs import Jobs
 from kinewave_service.service import Service
-from kinewave_service.settings import Settings, host_and_port
+from kinewave_service.settings import Settings
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -45,9 +48,11 @@ def run_service(
     threadpool_limits(1)
     with _listen(settings.http) as listener, ThreadPoolExecutor(1) as watcher:
         service = Service(settings, model)
+        channels, jobs = Channels(service), Jobs(service, settings.data_dir.resolve() / "jobs")
+        threading.Thread(target=channels.watch, daemon=True).start()
         try:
             config = uvicorn.Config(
-                make_app(service, settings, token),
+                make_app(service, channels, jobs, settings, token),
                 log_config=None,
                 access_log=False,
                 lifespan="off",
@@ -73,4 +78,5 @@ def run_service(
                 server.run([listener])
         finally:
             service.close()
+            jobs.close()
         watching.result()

@@ -4,15 +4,18 @@ import logging
 import threading
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
-from kinewave.decoding.state import COUNTERS, lay_out
+from kinewave.decoding.state import COUNTERS, Plan, lay_out
 from kinewave.errors import KinewaveError
+from kinewave.model.dropping import noise_precision, without_channels
 from kinewave.model.spec import Model
 from kinewave_service.errors import ConflictError, UnavailableError
 from kinewave_service.monitor import Monitor
 from kinewave_service.recorder import Recorder
 from kinewave_service.settings import OutputSettings, Settings
+from kinewave_service.shadow import ShadowScore
 from kinewave_service.shared import ENGINE_COUNTERS, STREAM_COUNTERS_AT
 from kinewave_service.store import ModelStore
 from kinewave_service.supervisor import Supervisor
@@ -43,6 +46,11 @@ class Service:
         self.previous_model_id: str | None = None
         self.output = settings.output
         self.running = True
+        self.disabled: frozenset[int] = frozenset()
+        self.shadow: ShadowScore | None = None
+        self._precision = lru_cache(maxsize=2)(noise_precision)
+        self._planning = threading.RLock()
+        """Held while plans are worked out, which takes too long to hold up a stop for."""
         self.engine = Supervisor(settings, self._restore)
         self.monitor = Monitor(self.engine.shared, self.recorder)
         self._closing = threading.Event()
@@ -60,12 +68,19 @@ class Service:
         self.monitor.catch_up()
         self.recorder.close(marked=False)
 
+    def _plan(self, model: Model, disabled: frozenset[int]) -> Plan:
+        dropped = disabled & model.used_channels
+        return lay_out(without_channels(model, dropped, self._precision(model) if dropped else None), disabled)
+
     def _restore(self) -> None:
         self.engine.call("configure", self.output)
         if not self.running:
             self.engine.call("run", False)
+        self.engine.call("disable", sorted(self.disabled), None, None)
         if self.model:
-            self.engine.call("use_model", lay_out(self.model))
+            self.engine.call("use_model", self._plan(self.model, self.disabled))
+        if self.shadow:
+            self.engine.call("use_shadow", self._plan(self.shadow.model, self.disabled))
         if self.engine.restarts:
             self.engine.call("restarted")
         self.engine.call("admit")
@@ -94,13 +109,37 @@ class Service:
     def activate(self, model_id: str) -> Model:
         """Switch to a stored model at a bin's edge."""
         model = self.models.load(model_id)
-        plan = lay_out(model)
-        with self.engine.lock:
-            if self.model is None or self.model.id != model.id:
-                self.engine.call("use_model", plan)
-                self.previous_model_id, self.model = self.model.id if self.model else None, model
-                log.info("Model %s is active", model.id)
+        with self._planning:
+            plan = self._plan(model, self.disabled)
+            with self.engine.lock:
+                if self.model is None or self.model.id != model.id:
+                    self.engine.call("use_model", plan)
+                    self.previous_model_id, self.model = self.model.id if self.model else None, model
+                    log.info("Model %s is active", model.id)
         return model
+
+    def set_shadow(self, model_id: str | None) -> None:
+        """Run a stored model in shadow, or none."""
+        score = ShadowScore(self.models.load(model_id)) if model_id is not None else None
+        with self._planning:
+            plan = self._plan(score.model, self.disabled) if score else None
+            with self.engine.lock:
+                self.engine.call("use_shadow", plan)
+                if self.shadow:
+                    self.monitor.listeners.remove(self.shadow)
+                self.monitor.catch_up()
+                self.shadow = score
+                self.monitor.listeners.extend([score] if score else [])
+
+    def disable(self, channels: frozenset[int]) -> None:
+        """Switch these electrodes off, and all others on, between two bins."""
+        with self._planning:
+            models = self.model, self.shadow.model if self.shadow else None
+            plans = [self._plan(model, channels) if model else None for model in models]
+            with self.engine.lock:
+                self.engine.call("disable", sorted(channels), *plans)
+                self.disabled = channels
+        log.info("Electrodes switched off: %s", ", ".join(map(str, sorted(channels))) or "none")
 
     def start_recording(self, name: str) -> str:
         """Begin a recording, and return its id."""

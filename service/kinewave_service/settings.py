@@ -1,23 +1,23 @@
 """How the service is set up, and what can be changed while it runs."""
 
-import ipaddress
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Literal
-from urllib.parse import urlsplit
 
+from kinewave.addresses import host_and_port, is_loopback
 from kinewave.errors import KinewaveError
 from kinewave.keys import TOKEN_RULE, is_token
 from kinewave.wire import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
 
 MAX_GAIN = 100.0
+TRACKING_RANGE_S = (1.0, 36_000.0)
 STALL_RANGE_MS = (20.0, 60_000.0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class OutputSettings:
-    """What is done to an estimate on its way out."""
+    """What can be changed while the service runs."""
 
     gain: float = 1.0
     """Multiplies velocity; 0 to 100."""
@@ -25,33 +25,24 @@ class OutputSettings:
     """The most speed that is sent, in the kinematics' units per second."""
     stall_ms: float = 100.0
     """Send zero velocity once the rig has closed no bin for this long."""
+    baseline_s: float | None = None
+    """Track each observation's mean with this time constant, and take it off: for drifting rates."""
+    bias_s: float | None = None
+    """Track the velocity's mean with this time constant, and take it off."""
+    auto_drop: bool = False
+    """Switch electrodes off while they are silent, noisy or changed in waveform size."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.gain <= MAX_GAIN:
             raise KinewaveError(f"the gain must be from 0 to {MAX_GAIN:g}")
         if self.speed_limit is not None and not 0 < self.speed_limit < math.inf:
             raise KinewaveError("the speed limit must be above 0")
+        if not all(
+            one is None or TRACKING_RANGE_S[0] <= one <= TRACKING_RANGE_S[1] for one in (self.baseline_s, self.bias_s)
+        ):
+            raise KinewaveError(f"a tracking time must be from {TRACKING_RANGE_S[0]:g} to {TRACKING_RANGE_S[1]:g} s")
         if not STALL_RANGE_MS[0] <= self.stall_ms <= STALL_RANGE_MS[1]:
             raise KinewaveError(f"the stall time must be from {STALL_RANGE_MS[0]:g} to {STALL_RANGE_MS[1]:g} ms")
-
-
-def is_loopback(host: str) -> bool:
-    """Tell whether a host name or address is this machine's loopback."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
-
-
-def host_and_port(address: str, flag: str) -> tuple[str, int]:
-    """Split HOST:PORT. A port of 0 or * asks for any free one."""
-    try:
-        parts = urlsplit("//" + (address[:-1] + "0" if address.endswith(":*") else address))
-        if parts.hostname and parts.port is not None and not (parts.path or parts.query or parts.username):
-            return parts.hostname, parts.port
-    except ValueError:
-        pass
-    raise KinewaveError(f"{flag} needs a host and a port, not {address!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,4 +96,4 @@ class Settings(OutputSettings):
     @property
     def output(self) -> OutputSettings:
         """The part that can be changed live."""
-        return OutputSettings(gain=self.gain, speed_limit=self.speed_limit, stall_ms=self.stall_ms)
+        return OutputSettings(**{field.name: getattr(self, field.name) for field in fields(OutputSettings)})

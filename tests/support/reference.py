@@ -39,29 +39,35 @@ def features(waveforms, polarity, hz):
     return np.array(rows).reshape(len(waveforms), waveforms.shape[1] + 3)
 
 
-def _event_features(inputs, events):
+def _event_features(model, events):
+    inputs = model.header.inputs
     if not inputs.features:
         return np.empty((len(events.time_ns), 0))
     if inputs.layout is None:
         return events.features.astype(np.float64)
     found = features(events.snippets.source[events.snippets.rows], inputs.polarity, inputs.layout.hz)
+    if model.matrices.components is not None:
+        bases = model.matrices.components[np.searchsorted(inputs.channels, events.channel)]
+        found = np.hstack([found, np.einsum("nkv,nv->nk", bases, events.snippets.load().reshape(len(found), -1))])
     return found.astype(np.float32).astype(np.float64)  # An event's features are float32, as on the wire.
 
 
 def _transformed(equation, values):
     if equation.transform == "sqrt":
         return np.sign(values) * np.sqrt(np.abs(values))
+    if equation.transform == "square":
+        return values**2
     if equation.transform in ("ace", "spline"):
         return np.interp(values, equation.knots, equation.values)
     return values
 
 
-def _segment(header, segment):
-    inputs, events = header.inputs, segment.events
+def _segment(model, segment):
+    header, inputs, events = model.header, model.header.inputs, segment.events
     first = segment.start_ns // inputs.bin_ns
     size = segment.last_ns // inputs.bin_ns - first + 1
     row = events.time_ns // inputs.bin_ns - first
-    own = _event_features(inputs, events)
+    own = _event_features(model, events)
 
     def events_of(signal):
         return (events.channel == signal.channel) & (signal.unit is None or events.unit == signal.unit)
@@ -74,7 +80,9 @@ def _segment(header, segment):
 
     def lagged(signal, family, limit, lag):
         mine = events_of(signal)
-        sums = np.bincount(row[mine], own[mine][:, list(family)].prod(axis=1), size).astype(np.float64)
+        shares = own[mine][:, list(family)].prod(axis=1)
+        shares = np.interp(shares, signal.knots, signal.values) if signal.knots else shares
+        sums = np.bincount(row[mine], shares, size).astype(np.float64)
         sums[burst | (np.abs(sums) > limit)] = np.nan
         return np.concatenate([np.full(lag, np.nan), sums])[:size]
 
@@ -82,12 +90,19 @@ def _segment(header, segment):
     for equation in header.equations:
         signal = header.signals[equation.signal]
         sums = lagged(signal, signal.family, signal.limit, equation.lag)
+        if equation.width:
+            filled = np.concatenate([np.full(equation.width - 1, signal.mean), np.nan_to_num(sums, nan=signal.mean)])
+            sums = np.convolve(filled, np.ones(equation.width) / equation.width, "valid")
         count = np.ones(size)
         if equation.transform == "per_event":
             count = lagged(signal, (), count_limits.get((signal.channel, signal.unit), np.inf), equation.lag)
         observed.append((_transformed(equation, sums) - count * equation.mean) / equation.scale)
         counts.append(count)
-    return np.nan_to_num(np.transpose(observed), nan=0.0), np.nan_to_num(np.transpose(counts), nan=0.0)
+    observed, baseline = np.nan_to_num(np.transpose(observed), nan=0.0), 0.0
+    for values in observed if header.baseline_s else ():
+        values -= baseline
+        baseline = baseline + (1 - np.exp(-inputs.bin_ns / 1e9 / header.baseline_s)) * values
+    return observed, np.nan_to_num(np.transpose(counts), nan=0.0)
 
 
 def observations(model, recording):
@@ -96,9 +111,9 @@ def observations(model, recording):
     An artefact, and a lag that reaches before its segment, is 0. A `per_event` column is the bin's
     sum of its events' standardised values.
     """
-    return np.concatenate([_segment(model.header, segment)[0] for segment in recording.segments])
+    return np.concatenate([_segment(model, segment)[0] for segment in recording.segments])
 
 
 def event_counts(model, recording):
     """Return how many events each `per_event` observation sums (1 for the others), concatenated: bins × N."""
-    return np.concatenate([_segment(model.header, segment)[1] for segment in recording.segments])
+    return np.concatenate([_segment(model, segment)[1] for segment in recording.segments])

@@ -17,7 +17,7 @@ import zmq
 import kinewave
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events, Snippets
-from kinewave_clients import Control
+from kinewave_clients import Control, Rig
 from tests.support.commands import KINEWAVE
 
 ANY_PORTS = {"--ingest": "tcp://127.0.0.1:*", "--publish": "tcp://127.0.0.1:*", "--http": "127.0.0.1:0"}
@@ -55,6 +55,11 @@ class Service:
 
     def counters(self):
         return self.control.status()["counters"]
+
+    def activate_alone(self, model):
+        """End whatever stream is left, so that its layout cannot stand in the way, and switch to a model file."""
+        with Rig(self.ingest, takeover=True):
+            self.control.activate(self.control.upload(model))
 
     @contextmanager
     def counting(self):

@@ -15,7 +15,7 @@ from rich.text import Text
 from kinewave.atomic import check_output
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
 from kinewave.errors import KinewaveError
-from kinewave.model.file import save_model
+from kinewave.model.file import load_model, save_model
 from kinewave.recording.accuracy import figure
 from kinewave.recording.kinematics import Target
 from kinewave_trainer import comparison, efficiency
@@ -62,6 +62,7 @@ def train(
     *recordings: Path,
     output: Output,
     settings: Annotated[Settings, Parameter(name="*", group="Model")] = _DEFAULTS,
+    refit: Path | None = None,
     report: Path | None = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
@@ -71,6 +72,7 @@ def train(
 
     Args:
         recordings: One or more recordings with kinematics.
+        refit: Skip the search, and fit this model's equations anew.
         report: Also write an HTML page about the model.
     """
     for path in filter(None, (output, report)):
@@ -78,9 +80,10 @@ def train(
     if report and report.resolve() == output.resolve():
         raise KinewaveError("--report and --output name the same file")
     with _noting_warnings() as noted:
+        earlier = load_model(refit) if refit else None
         loaded = [reading.read(path) for path in recordings]
         with _showing_progress() as progress:
-            training = run_training(loaded, settings, scheduler, progress)
+            training = run_training(loaded, settings, scheduler, progress, earlier)
     model, provenance = training.model, training.model.header.provenance
     save_model(model, output)
     if report:

@@ -9,21 +9,23 @@ import numpy as np
 from kinewave.arrays import Array, Bools, Floats, Ints
 from kinewave.compiled import kernel
 from kinewave.errors import KinewaveError
-from kinewave.features import Family, factors_of, feature_names, load_event, moment, settle_polarity, waveform_features
-from kinewave.model.spec import MAX_STATES, Inputs, Signal, describe_payload
+from kinewave.features import Family, factors_of, load_event, moment
+from kinewave.model.spec import MAX_STATES, Inputs, Signal
 from kinewave.recording.data import Recording, Segment
-from kinewave.recording.events import Events
 from kinewave.recording.kinematics import Target
-
-_CHUNK_EVENTS = 4096
-_POLARITY_SAMPLE = 20_000
+from kinewave.transforms import IDENTITY, TABLE, transform
+from kinewave_trainer.waveforms import event_features, fit_components, rank_table, waveform_inputs
 
 
 @kernel
-def _sum_moments(row: Array, features: Array, factors: Array, own: Floats, out: Floats) -> None:
+def _sum_moments(
+    row: Array, features: Array, factors: Array, own: Floats, knots: Floats, values: Floats, out: Floats
+) -> None:
     for event in range(len(row)):
         load_event(features, event, own)
-        out[row[event]] += moment(own, factors, 0)
+        out[row[event]] += transform(
+            TABLE if len(knots) else IDENTITY, moment(own, factors, 0), knots, values, 0, len(knots)
+        )
 
 
 def artefact_limit(values: Array) -> float:
@@ -55,76 +57,54 @@ class Dataset:
     """Source i has events `first_event[i]` up to `first_event[i + 1]`."""
     event_row: Array
     features: Array
-    _limits: dict[tuple[int, Family], float] = field(default_factory=dict)
+    position: Floats | None = None
+    """T × p, if the target is velocity and position was recorded too."""
+    components: Floats | None = None
+    """channels × k × values, if the last k features are principal components."""
+    _specs: dict[tuple[int, Family, int], Signal] = field(default_factory=dict)
 
-    def _sums(self, source: int, family: Family) -> Floats:
+    def _sums(self, source: int, spec: Signal) -> Floats:
         own = slice(self.first_event[source], self.first_event[source + 1])
-        sums = np.zeros(len(self.truth))
-        width = self.features.shape[1]
-        _sum_moments(self.event_row[own], self.features[own], factors_of([family], width), np.ones(width + 1), sums)
+        sums, width = np.zeros(len(self.truth)), self.features.shape[1]
+        table = np.array(spec.knots, dtype=float), np.array(spec.values, dtype=float)
+        _sum_moments(
+            self.event_row[own], self.features[own], factors_of([spec.family], width), np.ones(width + 1), *table, sums
+        )
         return sums
 
-    def spec(self, source: int, family: Family) -> Signal:
-        """Describe a signal as a model stores it."""
-        if (source, family) not in self._limits:
-            limit = artefact_limit(self._sums(source, family))
-            self._limits[source, family] = min(limit, 1e300) if family else max(limit, 8.0)
-        channel, unit = self.sources[source]
-        return Signal(channel, family, self._limits[source, family], unit)
+    def _masked(self, sums: Floats, limit: float) -> Floats:
+        sums[self.bursts | ~(np.abs(sums) <= limit)] = np.nan
+        return sums
 
-    def signal(self, source: int, family: Family) -> Floats:
+    def spec(self, source: int, family: Family, rank: int = 0) -> Signal:
+        """Describe a signal as a model stores it. With a `rank`, events add that power of their feature's rank."""
+        if (source, family, rank) not in self._specs:
+            channel, unit = self.sources[source]
+            spec = Signal(channel, family, np.inf, unit)
+            if rank:
+                knots, values = rank_table(
+                    self.features[self.first_event[source] : self.first_event[source + 1], family[0]], rank
+                )
+                spec = replace(spec, knots=knots, values=values)
+            sums = self._sums(source, spec)
+            limit = min(artefact_limit(sums), 1e300) if family else max(artefact_limit(sums), 8.0)
+            known = self._masked(sums, limit)[np.isfinite(sums)]
+            self._specs[source, family, rank] = replace(
+                spec, limit=limit, mean=float(known.mean()) if len(known) else 0.0
+            )
+        return self._specs[source, family, rank]
+
+    def signal(self, source: int, family: Family, rank: int = 0) -> Floats:
         """Return a signal in every row, with NaN where the decoder would mask an artefact."""
-        sums = self._sums(source, family)
-        sums[self.bursts | ~(np.abs(sums) <= self.spec(source, family).limit)] = np.nan
-        return sums
+        spec = self.spec(source, family, rank)
+        return self._masked(self._sums(source, spec), spec.limit)
 
     def shuffled(self, seed: int) -> "Dataset":
         """Return a control in which each electrode's features are dealt at random among its events."""
         rng = np.random.default_rng(seed)
         edges = self.first_event.tolist()
         order = [first + rng.permutation(last - first) for first, last in itertools.pairwise(edges)]
-        return replace(self, features=self.features[np.concatenate(order)], _limits={})
-
-
-def _features(events: Events, inputs: Inputs) -> Array:
-    if not inputs.features:
-        return np.empty((len(events), 0), np.float32)
-    if not inputs.layout:
-        assert events.features is not None
-        return events.features
-    features = np.empty((len(events), len(inputs.features)), np.float32)
-    for first in range(0, len(events), _CHUNK_EVENTS):
-        chunk = slice(first, first + _CHUNK_EVENTS)
-        snippets = events[chunk].snippets
-        assert snippets
-        loaded = snippets.load().astype(np.float32, copy=False)
-        waveform_features(loaded, inputs.polarity, float(inputs.layout.hz), features[chunk])
-    return features
-
-
-def _payload(recordings: Sequence[Recording], inputs: Inputs) -> Inputs:
-    """Settle what a joint model needs with each event."""
-    first = recordings[0]
-    if first.layout:
-        events = max((segment.events for segment in first.segments), key=len)
-        sample = events[:: 1 + len(events) // _POLARITY_SAMPLE].snippets
-        assert sample
-        inputs = replace(
-            inputs,
-            features=feature_names(first.layout),
-            layout=first.layout,
-            polarity=settle_polarity(sample.load()),
-            gains_uv={channel: tuple(gains) for channel, gains in first.gains_uv.items()},
-        )
-    else:
-        inputs = replace(inputs, features=tuple(f"f{index + 1}" for index in range(first.feature_count)))
-    if not inputs.features:
-        raise KinewaveError(f"--equations joint needs waveforms or features, and {first.name} has neither")
-    for other in recordings:
-        if not inputs.accepts(other.layout, other.feature_count):
-            found = describe_payload(other.layout, other.feature_count)
-            raise KinewaveError(f"{first.name} has {inputs.payload}, but {other.name} has {found}")
-    return inputs
+        return replace(self, features=self.features[np.concatenate(order)], _specs={})
 
 
 def _source_keys(segments: Sequence[Segment], by_unit: bool) -> Array:
@@ -148,8 +128,10 @@ def _truth(recordings: Sequence[Recording], target: Target, bin_ns: int) -> Floa
     return np.concatenate(truths)
 
 
-def build_dataset(recordings: Sequence[Recording], equations: str, target: Target, bin_ns: int) -> Dataset:
-    """Bin recordings for a `joint`, `counts` or `sorted` model."""
+def build_dataset(
+    recordings: Sequence[Recording], equations: str, target: Target, bin_ns: int, component_count: int = 0
+) -> Dataset:
+    """Bin recordings for a `joint`, `counts` or `sorted` model, with this many principal components of snippets."""
     truth = _truth(recordings, target, bin_ns)
     segments = [segment for recording in recordings for segment in recording.segments]
     ages = [np.arange(len(segment.bins(bin_ns))) for segment in segments]
@@ -172,8 +154,11 @@ def build_dataset(recordings: Sequence[Recording], equations: str, target: Targe
     declared = {channel for recording in recordings for channel in recording.electrodes}
     channels = tuple(sorted(declared | {channel for channel, _ in sources}))
     inputs = Inputs(bin_ns, channels, burst_limit=int(artefact_limit(totals)) + 8)
+    components = None
     if equations == "joint":
-        inputs = _payload(recordings, inputs)
+        inputs = waveform_inputs(recordings, inputs, component_count)
+        components = fit_components(segments, inputs)
+    has_position = target == "velocity" and all(s.kinematics and s.kinematics.position is not None for s in segments)
     return Dataset(
         inputs=inputs,
         target=target,
@@ -184,5 +169,7 @@ def build_dataset(recordings: Sequence[Recording], equations: str, target: Targe
         sources=tuple(sources),
         first_event=first_event,
         event_row=event_row[order],
-        features=np.concatenate([_features(segment.events, inputs) for segment in segments])[order],
+        features=np.concatenate([event_features(segment.events, inputs, components) for segment in segments])[order],
+        position=np.concatenate([one.truth("position", bin_ns) for one in recordings]) if has_position else None,
+        components=components,
     )

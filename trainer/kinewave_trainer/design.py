@@ -1,13 +1,13 @@
 """Everything about a search that does not depend on which equations are chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kinewave.arrays import Floats, Ints
 from kinewave.decoding.state import known_start
 from kinewave_trainer.dataset import Dataset
-from kinewave_trainer.dynamics import Dynamics, StateModel, fit_dynamics, observed_states
+from kinewave_trainer.dynamics import Dynamics, StateModel, adjusted, fit_dynamics, observed_states
 from kinewave_trainer.linear import pseudo_inverse
 from kinewave_trainer.risk import Runs
 from kinewave_trainer.splits import Split
@@ -24,8 +24,10 @@ class Fold:
     state_mean: Floats
     state_covariance: Floats
     state_precision: Floats
+    fitted: Dynamics | None
+    """The state equation as least squares gives it; None for OLE."""
     dynamics: Dynamics | None
-    """None for OLE."""
+    """The one that the filter runs."""
     runs: Runs
 
 
@@ -42,9 +44,25 @@ class Design:
     folds: tuple[Fold, ...]
 
     @property
+    def fitted_blocks(self) -> list[int]:
+        """The blocks that some fold is fitted on."""
+        return sorted({block for fold in self.folds for block in fold.fit_blocks})
+
+    @property
     def capacity(self) -> int:
         """The most equations whose noise matrix the fitting rows can support."""
-        return min(fold.size for fold in self.folds) // 3
+        shrunk = self.state_model and self.state_model.shrinkage
+        return min(fold.size for fold in self.folds) // (1 if shrunk else 3)
+
+    def retuned(self, model: StateModel) -> "Design":
+        """Change a state model in anything but its order and its hidden states, which need a refit."""
+        folds = []
+        for fold in self.folds:
+            assert fold.fitted
+            dynamics = adjusted(fold.fitted, model, self.data.truth.shape[1], self.data.inputs.bin_ns)
+            runs = _runs(self.split, fold.validation, fold.runs.truth, dynamics)
+            folds.append(replace(fold, dynamics=dynamics, runs=runs))
+        return replace(self, state_model=model, folds=tuple(folds))
 
 
 def _runs(split: Split, block: slice, truth: Floats, dynamics: Dynamics | None) -> Runs:
@@ -72,7 +90,10 @@ def make_design(data: Dataset, split: Split, state_model: StateModel | None) -> 
         mean = states[rows].mean(axis=0)
         centred = states - mean
         covariance = centred[rows].T @ centred[rows] / len(rows)
-        dynamics = fit_dynamics(centred, rows, state_model) if state_model else None
+        fitted = fit_dynamics(centred, rows, state_model) if state_model else None
+        dynamics = (
+            adjusted(fitted, state_model, data.truth.shape[1], data.inputs.bin_ns) if fitted and state_model else None
+        )
         truth = centred[split.rows[validation], : data.truth.shape[1]]
         folds.append(
             Fold(
@@ -82,6 +103,7 @@ def make_design(data: Dataset, split: Split, state_model: StateModel | None) -> 
                 state_mean=mean,
                 state_covariance=covariance,
                 state_precision=pseudo_inverse(covariance),
+                fitted=fitted,
                 dynamics=dynamics,
                 runs=_runs(split, validation, truth, dynamics),
             )

@@ -40,19 +40,27 @@ def _averaged(sums: Floats, fold: Fold) -> Floats:
     return total / fold.size
 
 
-def regress(sums: Sums, fold: Fold) -> Regression:
+def regress(sums: Sums, fold: Fold, shrinkage: Floats | float = 0.0) -> Regression:
     """Fit columns on a fold's fitting blocks."""
     moments = _averaged(sums.regressors, fold)
     mean = moments[0]
     with_states = moments[1:].T - np.outer(mean, fold.state_mean)
     loading = with_states @ fold.state_precision
-    return Regression(mean, loading, _averaged(sums.squares, fold) - mean**2 - (loading * with_states).sum(axis=1))
+    variance = _averaged(sums.squares, fold) - mean**2 - (loading * with_states).sum(axis=1)
+    return Regression(mean, loading, variance + shrinkage)
 
 
 def residual_covariance(sums: Sums, fold: Fold, present: Regression, new: Regression) -> Floats:
     """Return the covariance of the present columns' residuals with the new ones' (N × k)."""
     explained = np.outer(present.mean, new.mean) + present.loading @ fold.state_covariance @ new.loading.T
     return np.asarray(_averaged(sums.others, fold) - explained)
+
+
+def own_noise(sums: Sums, fold: Fold, fit: Regression) -> Floats:
+    """Return U for the columns whose sums with each other these are."""
+    noise = residual_covariance(sums, fold, fit, fit)
+    np.fill_diagonal(noise, fit.variance)
+    return noise
 
 
 class Observation:

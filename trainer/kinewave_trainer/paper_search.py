@@ -87,7 +87,7 @@ def swap_family(space: Space, family: Family) -> Stage:
 
 def pruned(design: Design, stage: Stage, fixed: Sequence[Choice] = (), threads: Executor | None = None) -> Stage:
     """Join a stage's equations to fixed ones, and prune the former. Return those of them that survive."""
-    selection = Selection(design, [*fixed, *stage.choices])
+    selection = Selection(design, [*fixed, *stage.choices], threads)
     kept = set(fixed)
     risks: list[float] = []
     prune(selection, [at for at, choice in enumerate(selection.places) if choice not in kept], risks.append, threads)

@@ -32,12 +32,12 @@ class Sweep:
     def __init__(self, selection: Selection, places: Sequence[int], threads: Executor | None = None) -> None:
         self.places = list(places)
         self._selection, self._threads = selection, threads
-        self._scores: list[Floats] = []
+        run, folds, observations = threads.map if threads else map, selection.design.folds, selection.observations
+        columns = [observation.precision[:, self.places] for observation in observations]
+        self._scores = list(run(selection.project, folds, observations, columns))
         """For each fold, U⁻¹c of each validation bin, in the order of `places`."""
-        self._y: list[Floats] = []
-        for fold, observation in zip(selection.design.folds, selection.observations, strict=True):
-            self._scores.append(selection.project(fold, observation, observation.precision[:, self.places]))
-            self._y.append(selection.project(fold, observation, observation.precision @ observation.fit.loading))
+        weights = [observation.precision @ observation.fit.loading for observation in observations]
+        self._y = list(map(selection.project, folds, observations, weights))
 
     def risks(self) -> Floats:
         """Return the risk (folds × places) without each one."""

@@ -5,7 +5,7 @@ gains depend only on the time since a run began, so all runs share them.
 """
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -216,9 +216,21 @@ def risks(
         inverse = np.linalg.inv(j + np.diag(1e-13 * np.diag(j) + 1e-100)).astype(np.float64)
         dynamics, factor = Dynamics(np.zeros((q, q)), inverse, inverse), np.empty((0, q))
     else:
+        j, y, change = (
+            j / dynamics.noise_scale,
+            y / dynamics.noise_scale,
+            replace(change, s=change.s * dynamics.noise_scale),
+        )
+        if (mixing := dynamics.mixing) is not None:
+            j, y, change = mixing.T @ j @ mixing, y @ mixing, replace(change, g=mixing.T @ change.g)
         strength, directions = np.linalg.eigh(j)
         factor = (directions * np.sqrt(np.maximum(strength, 0.0))).T
     parts = [slice(first, first + _AT_ONCE) for first in range(0, len(change.s), _AT_ONCE)]
     run = threads.map if threads and len(parts) > 1 else map
     errors = np.concatenate(list(run(lambda part: _errors(dynamics, factor, j, y, runs, change, part), parts)))
     return np.where(np.isfinite(errors), errors / (runs.lengths.sum() * runs.truth.shape[1]), np.inf)
+
+
+def unchanged_risk(dynamics: Dynamics | None, j: Floats, y: Floats, runs: Runs) -> float:
+    """Return the mean squared error of the model as it is."""
+    return float(risks(dynamics, j, y, runs, RankOne(1.0, np.zeros((len(j), 1)), np.ones(1), y, np.zeros(1)))[0])

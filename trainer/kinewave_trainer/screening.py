@@ -1,6 +1,7 @@
 """Set aside the channels that carry nothing of their own, and would make the noise matrix singular."""
 
 import itertools
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,7 +38,7 @@ def _dead(data: Dataset) -> list[int]:
     return sorted(dead)
 
 
-def screen(data: Dataset, rows: Ints) -> Screening:
+def screen(data: Dataset, rows: Ints, excluded: Collection[int] = ()) -> Screening:
     """Judge each source by its counts in these rows."""
     seconds = len(rows) * data.inputs.bin_ns / 1e9
     reasons = {str(channel): "dead" for channel in _dead(data)}
@@ -46,7 +47,9 @@ def screen(data: Dataset, rows: Ints) -> Screening:
     for source, name in enumerate(map(_name, data.sources)):
         counts = data.signal(source, ())[rows]
         known = counts[np.isfinite(counts)]
-        if np.count_nonzero(known) < LEAST_ACTIVE_BINS or known.sum() < LEAST_RATE_HZ * seconds:
+        if data.sources[source][0] in excluded:
+            reasons[name] = "excluded"
+        elif np.count_nonzero(known) < LEAST_ACTIVE_BINS or known.sum() < LEAST_RATE_HZ * seconds:
             reasons[name] = "nearly silent" if known.any() else "dead"
         elif not known.std():
             reasons[name] = "constant"
@@ -63,6 +66,6 @@ def screen(data: Dataset, rows: Ints) -> Screening:
         else:
             kept.append(place)
     if not kept:
-        raise KinewaveError("no channel is usable: all are dead, constant or nearly silent")
+        raise KinewaveError("no channel is usable: all are excluded, dead, constant or nearly silent")
     ordered = dict(sorted(reasons.items(), key=lambda item: int(item[0].split()[0])))
     return Screening(tuple(active[place] for place in kept), ordered)

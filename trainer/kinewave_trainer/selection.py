@@ -1,6 +1,7 @@
 """A set of equations under search. Its neighbours are scored exactly, and never by a refit."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from kinewave.arrays import Floats, Ints
 from kinewave.compiled import kernel
 from kinewave.errors import KinewaveError
+from kinewave.schur import downdate
 from kinewave_trainer.design import Design, Fold
+from kinewave_trainer.ledger import Ledger, shrinkage_of
 from kinewave_trainer.linear import LEAST_VARIANCE, independent
-from kinewave_trainer.observation import Observation, Regression, Sums, regress, residual_covariance
-from kinewave_trainer.risk import RankOne, risks
-from kinewave_trainer.space import Choice, columns
+from kinewave_trainer.observation import Observation, Regression, Sums, own_noise, regress, residual_covariance
+from kinewave_trainer.risk import RankOne, risks, unchanged_risk
+from kinewave_trainer.space import Choice
 
 
 @kernel
@@ -33,26 +36,28 @@ class Memo:
 class Selection:
     """Equations in numbered places, with each fold's fit of them."""
 
-    def __init__(self, design: Design, choices: Sequence[Choice]) -> None:
-        """Keep those of `choices` that fit the design's capacity and are not copies of earlier ones."""
-        self.design = design
-        self._fitted_blocks = sorted({block for fold in design.folds for block in fold.fit_blocks})
-        choices = choices[: design.capacity]
-        self.columns = columns(design.data, choices, design.split.rows)[0]
-        """N × R."""
-        sums = self._sums(self.columns.T)
-        fits = [regress(sums, fold) for fold in design.folds]
-        noises = [residual_covariance(sums, fold, fit, fit) for fold, fit in zip(design.folds, fits, strict=True)]
-        kept = np.flatnonzero(np.all([independent(noise) for noise in noises], axis=0))
+    def __init__(self, design: Design, equations: Sequence[Choice] | Ledger, threads: Executor | None = None) -> None:
+        """Keep those that fit the design's capacity, and are not copies of earlier ones."""
+        self.design, run = design, threads.map if threads else map
+        if not isinstance(ledger := equations, Ledger):
+            ledger = Ledger.empty(design, len(ledger[: design.capacity])).extended(
+                design, ledger[: design.capacity], threads
+            )
+        sums, shrinkage = ledger.sums(design), shrinkage_of(design.data, ledger.choices, design.state_model)
+        fits = [regress(sums, fold, shrinkage) for fold in design.folds]
+        noises = [own_noise(sums, fold, fit) for fold, fit in zip(design.folds, fits, strict=True)]
+        kept = (
+            np.arange(len(shrinkage))
+            if shrinkage.all()
+            else np.flatnonzero(np.all(list(map(independent, noises)), axis=0))
+        )
         if not len(kept):
             raise KinewaveError("no equation varies within the bins that are fitted on")
-        if len(kept) < len(choices):
-            self.columns = self.columns[kept]
-        self.places: list[Choice | None] = [choices[index] for index in kept.tolist()]
-        self.observations = [
-            Observation(Regression(fit.mean[kept], fit.loading[kept], fit.variance[kept]), noise[np.ix_(kept, kept)])
-            for fit, noise in zip(fits, noises, strict=True)
-        ]
+        self.columns = ledger.columns if len(kept) == len(shrinkage) else ledger.columns[kept]
+        """N × R."""
+        self.places: list[Choice | None] = [ledger.choices[index] for index in kept.tolist()]
+        kept_fits = [Regression(fit.mean[kept], fit.loading[kept], fit.variance[kept]) for fit in fits]
+        self.observations = list(run(Observation, kept_fits, [noise[np.ix_(kept, kept)] for noise in noises]))
         self._versions = np.zeros(len(kept), dtype=np.int64)
 
     @property
@@ -72,7 +77,7 @@ class Selection:
             np.zeros((len(blocks), k)),
             np.zeros((len(blocks), len(self.columns), k)),
         )
-        for block in self._fitted_blocks:
+        for block in self.design.fitted_blocks:
             part = new[blocks[block]]
             sums.regressors[block] = regressors[:, blocks[block]] @ part
             sums.squares[block] = np.einsum("tk,tk->k", part, part)
@@ -85,7 +90,7 @@ class Selection:
             return Memo(self._sums(new), self._versions.copy())
         stale = self._versions != memo.versions
         stale[ignored] = False
-        for block in self._fitted_blocks if stale.any() else ():
+        for block in self.design.fitted_blocks if stale.any() else ():
             rows = self.design.split.blocks[block]
             memo.sums.others[block, stale] = self.columns[stale, rows] @ new[rows]
         return replace(memo, versions=np.where(stale, self._versions, memo.versions))
@@ -125,11 +130,12 @@ class Selection:
         self.places[place] = choice
         self._versions[place] += 1
 
-    def remove(self, place: int) -> None:
-        """Empty a place."""
+    def remove(self, *places: int) -> None:
+        """Empty places."""
         for observation in self.observations:
-            observation.precision = observation.without(place)
-        self.places[place] = None
+            observation.precision = downdate(observation.precision, list(places))
+        for place in places:
+            self.places[place] = None
 
     def refresh(self) -> None:
         """Clear the rounding that updates have left in each U⁻¹."""
@@ -142,6 +148,5 @@ class Selection:
         for fold, observation in zip(self.design.folds, self.observations, strict=True):
             weights = observation.precision @ observation.fit.loading
             y = self.project(fold, observation, weights)
-            nothing = RankOne(1.0, np.zeros((y.shape[1], 1)), np.ones(1), y, np.zeros(1))
-            out.append(risks(fold.dynamics, observation.fit.loading.T @ weights, y, fold.runs, nothing)[0])
+            out.append(unchanged_risk(fold.dynamics, observation.fit.loading.T @ weights, y, fold.runs))
         return np.array(out)

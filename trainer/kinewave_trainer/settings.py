@@ -1,5 +1,6 @@
 """What a user can choose about training."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal, get_args, get_type_hints
 
@@ -13,7 +14,7 @@ MAX_AR_ORDER = 12
 class Settings:
     """The options of `kinewave train`."""
 
-    decoder: Literal["kalman", "ole", "wiener"] = "kalman"
+    decoder: Literal["kalman", "ole", "wiener", "dkf"] = "kalman"
     """The kind of decoder."""
     equations: Literal["auto", "joint", "counts", "sorted"] = "auto"
     """What it observes. `auto` is joint where there are waveforms or features, else counts."""
@@ -27,6 +28,14 @@ class Settings:
     """The width of a bin: 16, unless the recording holds counts in bins of its own."""
     test_fraction: float = 0.2
     """The end of each recording, which fitting and selection never see. 0 trains on everything."""
+    exclude: str = ""
+    """Channels to leave out, separated by commas."""
+    history_ms: float = 2000.0
+    """How far back the default search may look. Less makes a closed loop livelier, and offline scores lower."""
+    intention: bool = False
+    """ReFIT: train on velocity turned towards the target, and zero while holding. Needs position and target."""
+    hold_radius: float | None = None
+    """How near the target is holding. By default, a fifth of the usual distance at which targets appear."""
     transform: Literal["any", "identity", "sqrt", "ace"] = "any"
     """Confine the search to one transform."""
     moments: int = 2
@@ -42,6 +51,12 @@ class Settings:
     seed: int = 0
     """Seeds whatever is random. The same data, settings and seed give the same model."""
 
+    @property
+    def wide(self) -> bool:
+        """Whether the default search runs. Any option of the paper's space asks for the paper's search instead."""
+        space = self.preset, self.search, self.transform, self.moments, self.cross_moments, self.noise
+        return self.decoder in ("kalman", "dkf") and space == ("default", "stepwise", "any", 2, False, "constant")
+
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():
             choices = [choice for choice in get_args(hint) if isinstance(choice, str)]
@@ -53,6 +68,12 @@ class Settings:
             f"--moments must be from 1 to {MAX_ORDER}": 1 <= self.moments <= MAX_ORDER,
             f"--ar-order must be from 1 to {MAX_AR_ORDER}": self.ar_order in (None, *range(1, MAX_AR_ORDER + 1)),
             "--ar-order needs --decoder kalman": self.ar_order is None or self.decoder == "kalman",
+            "--intention needs --target velocity": not self.intention or self.target == "velocity",
+            "--hold-radius needs --intention, and must be at least 0": self.hold_radius is None
+            or (self.intention and 0 <= self.hold_radius < 1e100),
+            "--exclude must be channel numbers separated by commas": re.fullmatch(r"( *[0-9]+ *(,|$))*", self.exclude),
+            "--history-ms must be from 1 to 2000": 1 <= self.history_ms <= 2000,
+            "--decoder dkf cannot be used with options of the paper's search": self.decoder != "dkf" or self.wide,
             "--noise needs --decoder kalman or ole": self.noise == "constant" or self.decoder in ("kalman", "ole"),
             "--penalty needs --decoder wiener": self.penalty == "lasso" or self.decoder == "wiener",
             "--seed must be from 0 to 4294967295": 0 <= self.seed < 2**32,

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
 
 from kinewave.arrays import Floats, Ints
 from kinewave.compiled import kernel
+from kinewave.decoding.state import baseline_rate
 from kinewave.features import Family
 from kinewave.model.spec import MAX_LAG
 from kinewave.transforms import CODES, Transform, transform
@@ -28,6 +30,14 @@ class Choice:
     transform: Transform = "identity"
     knots: tuple[float, ...] = ()
     values: tuple[float, ...] = ()
+    width: int = 0
+    rank: int = 0
+    """The power of the feature's rank that events add, or 0 for the feature itself."""
+
+    @property
+    def signal(self) -> tuple[int, Family, int]:
+        """What names its signal to a `Dataset`."""
+        return self.source, self.family, self.rank
 
 
 def waveform_families(features: int, moments: int, cross_moments: bool) -> list[Family]:
@@ -73,19 +83,49 @@ def standardised(values: Floats, mean: float, scale: float) -> Floats:
     return out
 
 
-def raw_column(data: Dataset, choice: Choice, rows: Ints) -> Floats:
-    """Return an equation's transformed, lagged signal in these rows."""
-    signal = data.signal(choice.source, choice.family)[rows - choice.lag]
-    return transformed(signal, choice.transform, choice.knots, choice.values)
+@kernel
+def _windows(signal: Floats, mean: float, age: Ints, lag: int, width: int, out: Floats) -> None:
+    """Average as the decoder does: what is missing, or before the segment, counts as the mean."""
+    running = np.empty(len(signal))
+    for row in range(len(signal)):
+        step = signal[row] - mean
+        running[row] = (running[row - 1] if age[row] else 0.0) + (0.0 if np.isnan(step) else step)
+        latest = running[row - lag] if age[row] >= lag else 0.0
+        out[row] = (latest - (running[row - lag - width] if age[row] >= lag + width else 0.0)) / width + mean
 
 
-def columns(data: Dataset, choices: Sequence[Choice], rows: Ints) -> tuple[Floats, list[tuple[float, float]]]:
-    """Return the standardised columns (N × rows), and each one's mean and scale."""
-    out, scaling = np.empty((len(choices), len(rows))), []
+@kernel
+def _remove_baseline(values: Floats, age: Ints, rate: float) -> None:
+    baseline = 0.0
+    for row in range(len(values)):
+        baseline = baseline if age[row] else 0.0
+        values[row] -= baseline
+        baseline += rate * values[row]
+
+
+def _series(data: Dataset, choice: Choice, signal: Floats) -> Floats:
+    if choice.width:
+        _windows(
+            signal, data.spec(*choice.signal).mean, data.age, choice.lag, choice.width, lagged := np.empty_like(signal)
+        )
+    else:
+        lagged = np.where(data.age >= choice.lag, np.roll(signal, choice.lag), np.nan)
+    return transformed(lagged, choice.transform, choice.knots, choice.values)
+
+
+def columns(
+    data: Dataset, choices: Sequence[Choice], rows: Ints, baseline_s: float | None = None, out: Floats | None = None
+) -> tuple[Floats, list[tuple[float, float]]]:
+    """Return the observations as the decoder forms them (N × rows), and each one's mean and scale."""
+    out, scaling = np.empty((len(choices), len(rows))) if out is None else out, []
+    signal_of = lru_cache(maxsize=1)(data.signal)
     for index, choice in enumerate(choices):
-        raw = raw_column(data, choice, rows)
-        scaling.append(centre_and_scale(raw))
-        out[index] = standardised(raw, *scaling[-1])
+        series = _series(data, choice, signal_of(*choice.signal))
+        scaling.append(centre_and_scale(series[rows]))
+        series = standardised(series, *scaling[-1])
+        if baseline_s:
+            _remove_baseline(series, data.age, baseline_rate(baseline_s, data.inputs.bin_ns))
+        series.take(rows, out=out[index], mode="clip")
     return out, scaling
 
 

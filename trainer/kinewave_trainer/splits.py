@@ -11,6 +11,7 @@ from kinewave.model.spec import MAX_LAG
 from kinewave.recording.data import Recording
 from kinewave_trainer.dataset import Dataset
 
+FOLDS = 4
 LEAST_ROWS = 60
 STRETCH_NS = 2 * SECOND_NS
 """Where there are no trials, stretches this long stand in for them: about a reach of the paper."""
@@ -82,3 +83,11 @@ def paper_split(data: Dataset) -> Split:
     edges = np.cumsum([0, *map(len, trials)])
     cut = int(edges[round(len(trials) * 0.75)])
     return Split(np.concatenate(trials), (slice(0, cut), slice(cut, int(edges[-1]))), (1,), edges[:-1], True)
+
+
+def contiguous_folds(data: Dataset) -> Split:
+    """Validate on each quarter in turn, decoding it continuously."""
+    rows = usable_rows(data)
+    edges = np.linspace(0, len(rows), FOLDS + 1).astype(int).tolist()
+    restarts = np.flatnonzero(np.diff(rows) > MAX_LAG) + 1
+    return Split(rows, tuple(map(slice, edges, edges[1:])), tuple(range(FOLDS)), restarts, False)

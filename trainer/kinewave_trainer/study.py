@@ -11,12 +11,14 @@ from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave.scoring import Evaluation, run_evaluation
 from kinewave_trainer.dataset import Dataset, build_dataset
+from kinewave_trainer.intention import with_intention
 from kinewave_trainer.paper_search import basic_model
 from kinewave_trainer.screening import screen
 from kinewave_trainer.settings import Settings
 from kinewave_trainer.space import Choice
-from kinewave_trainer.splits import Split, first_test_row, paper_split, trial_rows
+from kinewave_trainer.splits import Split, contiguous_folds, first_test_row, paper_split, trial_rows
 
+_COMPONENTS = 3
 _ENOUGH_SECONDS = 60
 _ENOUGH_BINS_PER_CHANNEL = 10
 
@@ -43,6 +45,7 @@ class Study:
         return Evaluation(
             np.concatenate([part.truth for part in parts]),
             np.concatenate([part.values for part in parts]),
+            np.concatenate([part.regions for part in parts]),
             [trial for part in parts for trial in part.trials],
         )
 
@@ -78,6 +81,8 @@ def prepare(recordings: Sequence[Recording], settings: Settings) -> Study:
     """Do everything that comes before a search."""
     if not recordings:
         raise KinewaveError("give at least one recording to train on")
+    if settings.intention:
+        recordings = [with_intention(recording, settings.hold_radius) for recording in recordings]
     bin_ns = _bin_ns(recordings, settings.bin_ms)
     settings = replace(settings, bin_ms=bin_ns / MILLISECOND_NS)
     if settings.equations == "auto":
@@ -92,9 +97,10 @@ def prepare(recordings: Sequence[Recording], settings: Settings) -> Study:
     if not all(test_rows):
         raise KinewaveError(f"--test-fraction {settings.test_fraction:g} leaves nothing to train on")
     parts = [recording.before_row(row, bin_ns) for recording, row in zip(recordings, test_rows, strict=True)]
-    data = build_dataset(parts, settings.equations, settings.target, bin_ns)
-    split = paper_split(data)
-    fit_rows = split.fit_rows(split.validated[0])
-    screening = screen(data, fit_rows)
+    data = build_dataset(parts, settings.equations, settings.target, bin_ns, _COMPONENTS if settings.wide else 0)
+    continuous = settings.wide or (settings.decoder == "wiener" and not by_trials)
+    split = contiguous_folds(data) if continuous else paper_split(data)
+    fit_rows = split.rows if continuous else split.fit_rows(split.validated[0])
+    screening = screen(data, fit_rows, {int(one) for one in settings.exclude.split(",") if one})
     basic = basic_model(data, screening.usable, fit_rows)
     return Study(settings, recordings, test_rows, data, split, screening.set_aside, basic)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.errors import warn
+from kinewave.errors import KinewaveError, warn
 from kinewave.features import Family
 from kinewave.model.file import freeze
 from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave.recording.fingerprint import fingerprint
 from kinewave.scoring import Evaluation
+from kinewave_trainer.channel_statistics import channel_statistics
 from kinewave_trainer.design import make_design
 from kinewave_trainer.dynamics import StateModel
 from kinewave_trainer.fitting import fit_model
@@ -22,6 +23,8 @@ from kinewave_trainer.settings import Settings
 from kinewave_trainer.space import PAPER_TRANSFORMS, Choice, waveform_families
 from kinewave_trainer.stages import Progress, Stage
 from kinewave_trainer.study import Study, prepare
+from kinewave_trainer.wide.models import refitted, search_wide
+from kinewave_trainer.wide.search import Scope
 from kinewave_trainer.workers import Workers, open_workers
 
 
@@ -67,6 +70,11 @@ def fit_choices(study: Study, choices: Sequence[Choice]) -> Model:
 
 def _search(study: Study, workers: Workers, progress: Progress) -> tuple[Model, list[Stage]]:
     settings, features = study.settings, len(study.data.inputs.features)
+    if settings.wide:
+        scope = Scope(
+            study.data, study.split, sorted(one.source for one in study.basic), settings.history_ms, settings.ar_order
+        )
+        return workers.whole(search_wide, (scope, settings.decoder, settings.seed), progress)
     if settings.decoder == "wiener":
         from kinewave_trainer.forward.wiener import fit_wiener  # scikit-learn takes a second to import.
 
@@ -83,15 +91,34 @@ def _scores(test: Evaluation | None) -> dict[str, Any] | None:
     return {**test.summary(), "trials": len(test.trials)} if test else None
 
 
+def _as_before(settings: Settings, earlier: Model) -> Settings:
+    """Take from a model the settings that a refit cannot change."""
+    header = earlier.header
+    if header.decoder not in ("kalman", "ole"):
+        raise KinewaveError(f"only kalman and ole models can be refitted; a {header.decoder} model needs a full search")
+    equations = "sorted" if earlier.needs_units else "joint" if header.inputs.features else "counts"
+    kept = {"decoder": header.decoder, "target": header.target, "equations": equations, "bin_ms": earlier.bin_ns / 1e6}
+    preset = "default" if "state_model" in header.provenance else "paper"
+    return replace(settings, **kept, preset=preset)  # type: ignore[arg-type]
+
+
 def run_training(
-    recordings: Sequence[Recording], settings: Settings, scheduler: str | None, progress: Progress
+    recordings: Sequence[Recording],
+    settings: Settings,
+    scheduler: str | None,
+    progress: Progress,
+    earlier: Model | None = None,
 ) -> Training:
-    """Train, and score the model and the basic count model on the held-out part."""
+    """Train, and score the model and the basic count model on the held-out part. With an earlier model, refit it."""
+    if earlier:
+        settings = _as_before(settings, earlier)
     with open_workers(scheduler) as workers:
         study = prepare(recordings, settings)
         study.warn_if_short()
         progress(f"{len(study.basic)} channels, {len(study.split.rows):,} bins, best uniform lag {study.basic[0].lag}")
-        model, stages = _search(study, workers, progress)
+        model, stages = (
+            (refitted(study, earlier, workers.threads), []) if earlier else _search(study, workers, progress)
+        )
         basic = fit_choices(study, study.basic)
         test, basic_test = workers.threads.map(study.test, [model, basic])
     provenance = {
@@ -99,7 +126,10 @@ def run_training(
         "data_hashes": [fingerprint(recording) for recording in recordings],
         "settings": asdict(study.settings),
         "training_bins": len(study.split.rows),
+        **model.header.provenance,
+        "refit_of": earlier and earlier.id,
         "uniform_lag": study.basic[0].lag,
+        "channels": channel_statistics(study),
         "set_aside": study.set_aside,
         "validation_risk": stages[-1].risks[-1] if stages and np.isfinite(stages[-1].risks[-1]) else None,
         "test": (scores := _scores(test)),
@@ -116,12 +146,14 @@ def train(
     recordings: Recording | Sequence[Recording],
     settings: Settings | None = None,
     *,
+    refit: Model | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Model:
     """Search for, fit and freeze a model. Its scores are in `describe()["provenance"]`.
 
-    `scheduler` is the address of a Dask scheduler. `progress` is called with a line for each step.
+    `refit` skips the search, and fits that model's equations anew. `scheduler` is the address of a Dask scheduler.
+    `progress` is called with a line for each step.
     """
     listed = [recordings] if isinstance(recordings, Recording) else recordings
-    return run_training(listed, settings or Settings(), scheduler, progress or (lambda _: None)).model
+    return run_training(listed, settings or Settings(), scheduler, progress or (lambda _: None), refit).model

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from kinewave.errors import KinewaveError, import_extra
+from kinewave_trainer.stages import Progress
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -36,6 +37,12 @@ class Workers:
 
     def __init__(self, threads: Executor, drivers: Executor) -> None:
         self.threads, self._drivers = threads, drivers
+
+    def whole(
+        self, search: Callable[[Shared, Executor, Progress], Result], shared: Shared, progress: Progress
+    ) -> Result:
+        """Run one search that spreads itself over a machine's threads."""
+        return search(shared, self.threads, progress)
 
     def together(self, jobs: Sequence[Callable[[], Result]]) -> Iterator[Result]:
         """Run jobs that each call `map`, a few at a time, so that one's serial part overlaps another's searches."""
@@ -64,6 +71,14 @@ def _on_worker(search: Callable[[Any, Any], Result], shared: _Opaque, item: _Opa
     return search(shared.value, item.value)
 
 
+def _with_own_threads(
+    shared: Shared, search: Callable[[Shared, Executor, Progress], Result]
+) -> tuple[Result, list[str]]:
+    lines: list[str] = []
+    with ThreadPoolExecutor(cores()) as threads:
+        return search(shared, threads, lines.append), lines
+
+
 class _DaskWorkers(Workers):
     def __init__(self, threads: Executor, drivers: Executor, client: Any) -> None:
         super().__init__(threads, drivers)
@@ -77,6 +92,14 @@ class _DaskWorkers(Workers):
         wanted = version("kinewave")
         futures = [self._client.submit(_on_worker, search, held, _Opaque(item), wanted, pure=False) for item in items]
         return (self._result(future) for future in futures)
+
+    def whole(
+        self, search: Callable[[Shared, Executor, Progress], Result], shared: Shared, progress: Progress
+    ) -> Result:
+        result, lines = next(self.map(_with_own_threads, shared, [search]))
+        for line in lines:
+            progress(line)
+        return result
 
     def _result(self, future: Any) -> Any:
         try:

@@ -20,9 +20,13 @@ _UNREPEATABLE = ("stalled", "engine_restarted", "recording_stopped", "gap")
 def _repeat(change: Message, control: Control) -> None:
     """Make a recorded change through the API. The first one in a recording holds the whole state."""
     if "settings" in change:
-        control.settings(**change["settings"])
+        control.settings(**change["settings"] | {"auto_drop": False})  # What it dropped is among the changes.
+    if "disabled" in change:
+        control.disable_only(change["disabled"])
     if change.get("model"):
         control.activate(change["model"])
+    if "shadow" in change:
+        control.set_shadow(change["shadow"])
     if change["change"] == "reset":
         control.reset()
     elif change["change"] == "start" or change.get("running"):

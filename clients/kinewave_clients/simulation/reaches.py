@@ -22,9 +22,9 @@ class Movement:
     trials: Floats
 
 
-def targets() -> Floats:
-    """Return the faces, edges and corners of a cube, pushed out to a sphere."""
-    directions = np.array([point for point in product((-1.0, 0.0, 1.0), repeat=3) if any(point)])
+def targets(dimensions: int = 3) -> Floats:
+    """Return the faces, edges and corners of a cube, pushed out to a sphere; in 2D, eight points of a circle."""
+    directions = np.array([point for point in product((-1.0, 0.0, 1.0), repeat=dimensions) if any(point)])
     return np.asarray(_RADIUS_CM * directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 

@@ -8,7 +8,7 @@ from kinewave.formats import write_recording
 
 
 def convert(recording: Path, /, *, output: Output, reading: Reading = AS_RECORDED) -> None:
-    """Write a recording as .npz.
+    """Write a recording as .npz or .nwb.
 
     Args:
         recording: A recording in any supported format.

@@ -59,6 +59,7 @@ def evaluate(
         {
             "R2": f"{figure(scores['r2'])} ({', '.join(f'{name} {figure(r2)}' for name, r2 in each)})",
             "MSE": figure(scores["mse"], ".4g"),
+            "95% regions": scores["coverage"] and f"hold the truth in {scores['coverage']:.1%} of bins",
             "Bins": f"{scores['bins']:,}",
             "Trials": trials if scores["trials"] else None,
         }

@@ -77,20 +77,30 @@ def _print_model(summary: dict[str, Any]) -> None:
             "Equations": len(summary["equations"]),
         }
     )
-    print(f"\n{'channel':>7}  {'family':<12} {'lag':>3}  transform")
+    print(f"\n{'channel':>7}  {'family':<20} {'lag':>7}  transform")
     for equation in summary["equations"]:
         family = equation["family"] + (f" (unit {equation['unit']})" if "unit" in equation else "")
-        print(f"{equation['channel']:>7}  {family:<12} {equation['lag']:>3}  {equation['transform']}")
+        last = equation["lag"] + equation.get("width", 1) - 1
+        lags = f"{equation['lag']}-{last}" if last > equation["lag"] else str(last)
+        print(f"{equation['channel']:>7}  {family:<20} {lags:>7}  {equation['transform']}")
 
 
-def inspect(file: Path, /, *, as_json: Json = False, reading: Reading = AS_RECORDED) -> None:
+def inspect(
+    file: Path, /, *, waveforms: Path | None = None, as_json: Json = False, reading: Reading = AS_RECORDED
+) -> None:
     """Describe a recording, or a model and its equations.
 
     Args:
         file: A recording or a model file.
+        waveforms: Draw a recording's snippets to this .png, .svg or .pdf file.
     """
     if is_model_file(file):
         summary, show = {"kind": "model", **load_model(file).describe()}, _print_model
     else:
-        summary, show = {"kind": "recording", **summarise(reading.read(file))}, _print_recording
+        recording = reading.read(file)
+        summary, show = {"kind": "recording", **summarise(recording)}, _print_recording
+        if waveforms:
+            from kinewave.cli.waveforms import draw_waveforms
+
+            draw_waveforms(recording, waveforms)
     (print_json if as_json else show)(summary)

@@ -21,6 +21,8 @@ _COMMANDS = {
     "evaluate": ("kinewave.cli.decoding:evaluate", "Score a model on a recording."),
     "compare": ("kinewave_trainer.cli:compare", "Run the paper's comparison of models."),
     "serve": ("kinewave_service.cli:serve", "Run the live decoding service."),
+    "rig": ("kinewave_clients.simulation.cli:rig", "Run a simulated subject in a closed loop with a service."),
+    "bridge": ("kinewave_clients.bridges.cli:bridge", "Join Open Ephys, Blackrock or a UDP receiver to a service."),
     "keys": ("kinewave_service.cli:keys", "Make the keys and token that a service on a network needs."),
     "replay": ("kinewave_clients.cli:replay", "Stream a recording to a service."),
 }

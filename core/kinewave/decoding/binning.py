@@ -21,7 +21,7 @@ from kinewave.decoding.state import (
     Columns,
 )
 from kinewave.features import load_event, moment
-from kinewave.transforms import PER_EVENT, transform
+from kinewave.transforms import PER_EVENT, TABLE, transform
 
 _MASK = RING_ROWS - 1
 
@@ -45,10 +45,14 @@ def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> No
             unknown += 1
             continue
         row = (open_row if ahead_ns < bins.bin_ns else open_row + ahead_ns // bins.bin_ns) & _MASK
-        bins.totals[row] += 1
+        bins.totals[row] += bins.counted[source]
         load_event(features, event, bins.own)
         for signal in range(first_signal[source], first_signal[source + 1]):
-            ring[row, signal] += moment(bins.own, factors, signal)
+            value = moment(bins.own, factors, signal)
+            start, stop = bins.table_start[signal], bins.table_start[signal + 1]
+            ring[row, signal] += (
+                transform(TABLE, value, bins.knots, bins.values, start, stop) if stop > start else value
+            )
     bins.clock[LAST_EVENT_NS] = last_ns
     bins.counters[EVENTS] += len(time_ns)
     bins.counters[LATE] += late
@@ -70,18 +74,34 @@ def mask_artefacts(bins: Bins) -> None:
 
 
 @inner
-def observe(columns: Columns, ring: Floats, open_row: int, j: Floats) -> None:
+def extend_sums(bins: Bins) -> None:
+    """Add the open bin to the running sums. A missing value counts as the mean."""
+    if not len(bins.running):
+        return
+    row, mask = bins.clock[OPEN_ROW], len(bins.running) - 1
+    before, now, values = bins.running[(row - 1) & mask], bins.running[row & mask], bins.ring[row & _MASK]
+    for signal in range(len(now)):
+        step = values[signal] - bins.mean[signal]
+        now[signal] = before[signal] + (0.0 if math.isnan(step) else step)
+
+
+@inner
+def observe(columns: Columns, bins: Bins, j: Floats) -> None:
     """Fill `columns.observed` for the open bin, and `j` with its J."""
+    ring, running, open_row, mask = bins.ring, bins.running, bins.clock[OPEN_ROW], len(bins.running) - 1
     knots, values, table_start = columns.knots, columns.values, columns.table_start
     for a in range(len(j)):
         for b in range(len(j)):
             j[a, b] = columns.information[a, b]
     for index in range(len(columns.observed)):
-        row = (open_row - columns.lag[index]) & _MASK
-        value = ring[row, columns.signal[index]]
+        row, signal, width = open_row - columns.lag[index], columns.signal[index], columns.width[index]
+        if width:
+            value = (running[row & mask, signal] - running[(row - width) & mask, signal]) / width + bins.mean[signal]
+        else:
+            value = ring[row & _MASK, signal]
         code = columns.code[index]
         if code == PER_EVENT:
-            count = ring[row, columns.count_signal[index]]
+            count = ring[row & _MASK, columns.count_signal[index]]
             value -= count * columns.mean[index]
             # A missing sum still adds to J, as an average one, so that J stays symmetric.
             for a in range(len(j) if count > 0.0 else 0):
@@ -91,6 +111,15 @@ def observe(columns: Columns, ring: Floats, open_row: int, j: Floats) -> None:
             value = transform(code, value, knots, values, table_start[index], table_start[index + 1])
             value -= columns.mean[index]
         columns.observed[index] = 0.0 if math.isnan(value) else value * columns.inverse_scale[index]
+
+
+@inner
+def remove_baseline(columns: Columns) -> None:
+    """Take each observation's running mean off it, and then update that mean."""
+    rate = columns.baseline_rate[0]
+    for index in range(len(columns.observed)):
+        columns.observed[index] -= columns.baseline[index]
+        columns.baseline[index] += rate * columns.observed[index]
 
 
 @summing_inner
@@ -119,5 +148,5 @@ def clear(bins: Bins) -> None:
     """Get ready for a segment: the bins to come are empty, and those before it are missing."""
     bins.ring[: OPEN_BINS + 1] = 0.0
     bins.ring[OPEN_BINS + 1 :] = np.nan
-    bins.totals[:] = 0
+    bins.totals[:] = bins.running[:] = 0
     bins.clock[STARTED] = bins.clock[OPEN_ROW] = 0

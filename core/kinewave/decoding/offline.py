@@ -27,7 +27,7 @@ def check_fit(model: Model, recording: Recording) -> None:
     if model.needs_units and recording.segments[0].events.unit is None:
         raise KinewaveError(f"the model reads sorted units, but {name} has no sort labels")
     present = set(recording.events_by_channel())
-    used = {signal.channel for signal in model.header.signals}
+    used = model.used_channels
     if not used & present:
         raise KinewaveError(f"{name} has no events on any of the model's channels ({list_channels(used)})")
     if used - present:

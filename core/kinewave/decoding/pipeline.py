@@ -11,13 +11,20 @@ from numba.experimental import structref
 from kinewave.arrays import Array, Floats
 from kinewave.clock import LIMIT_NS, RESET_NS
 from kinewave.compiled import inner, kernel
-from kinewave.decoding.binning import accumulate, mask_artefacts, multiply, observe, open_next
+from kinewave.decoding.binning import (
+    accumulate,
+    extend_sums,
+    mask_artefacts,
+    multiply,
+    observe,
+    open_next,
+    remove_baseline,
+)
 from kinewave.decoding.filtering import restart, update_covariance, update_state
 from kinewave.decoding.state import (
     BINS,
     LAST_EVENT_NS,
     OPEN_BIN,
-    OPEN_ROW,
     RESTARTS,
     SEGMENTS,
     STARTED,
@@ -26,8 +33,9 @@ from kinewave.decoding.state import (
     Bins,
     Columns,
     Filter,
+    Network,
 )
-from kinewave.features import waveform_features
+from kinewave.features import component_scores, waveform_features
 from kinewave.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
 
 NEEDS_SCHEDULING = -1
@@ -39,7 +47,9 @@ class Pipeline(NamedTuple):
 
     bins: Bins
     columns: Columns
+    network: Network
     filter: Filter
+    components: Array
     wires: int
     samples: int
     hz: float
@@ -91,7 +101,7 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
     pipeline = box.pipeline
     bins = pipeline.bins
     clock = bins.clock
-    time_ns = np.frombuffer(times, np.int64)
+    time_ns, channel = np.frombuffer(times, np.int64), np.frombuffer(channels, np.uint16)
     n = len(time_ns)
     earliest, latest = time_ns[0] if n else until_ns, until_ns
     for event in range(n):
@@ -116,21 +126,30 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
         features = np.empty((n, pipeline.feature_count), np.float32)
         snippets = values.reshape((n, pipeline.wires, pipeline.samples))
         waveform_features(snippets, pipeline.polarity, pipeline.hz, features)
+        flat = values.reshape((n, pipeline.wires * pipeline.samples))
+        component_scores(flat, channel, bins.source_of_channel, pipeline.components, features)
     else:
         features = values.reshape((n, pipeline.feature_count))
     if not clock[STARTED]:
         clock[STARTED], clock[OPEN_BIN], clock[UNTIL_NS], clock[LAST_EVENT_NS] = 1, open_bin, until_ns, -LIMIT_NS
         bins.counters[SEGMENTS] += 1
-    accumulate(bins, time_ns, np.frombuffer(channels, np.uint16), features)
+    accumulate(bins, time_ns, channel, features)
 
     bins.counters[STEPS_BACK] += until_ns < clock[UNTIL_NS]
     clock[UNTIL_NS] = max(clock[UNTIL_NS], until_ns)
     closing = max(until_ns // bins.bin_ns - clock[OPEN_BIN], 0)
-    columns, state = pipeline.columns, pipeline.filter
+    columns, network, state = pipeline.columns, pipeline.network, pipeline.filter
     for row in range(closing):
         mask_artefacts(bins)
-        observe(columns, bins.ring, clock[OPEN_ROW], state.j)
-        multiply(columns.weights, columns.observed, state.y)
+        extend_sums(bins)
+        observe(columns, bins, state.j)
+        remove_baseline(columns)
+        multiply(columns.weights, columns.observed, network.inputs if len(network.hidden) else state.y)
+        if len(network.hidden):
+            multiply(network.hidden, network.inputs, network.activity)
+            for unit in range(len(network.hidden)):
+                network.activity[unit] = max(network.activity[unit], 0.0)
+            multiply(network.readout, network.activity, state.y)
         if not state.settled[0]:
             update_covariance(state)
         if not update_state(state):

@@ -15,8 +15,7 @@ from kinewave.decoding.state import (
     SEGMENTS,
     STARTED,
     UNTIL_NS,
-    Bins,
-    Filter,
+    Plan,
 )
 from kinewave.errors import KinewaveError
 from kinewave.layout import FEATURES
@@ -35,11 +34,9 @@ class TimeError(KinewaveError):
 class Scheduler:
     """Cuts batches of events with features into segments, and into pieces that fit the ring."""
 
-    def __init__(
-        self, bins: Bins, state: Filter, advance: Callable[[bytes, bytes, bytes, int, int], int], out: Floats
-    ) -> None:
-        self.bins, self.advance = bins, advance
-        self._state, self._out = state, out
+    def __init__(self, plan: Plan, advance: Callable[[bytes, bytes, bytes, int, int], int], out: Floats) -> None:
+        self.bins, self.advance = plan.bins, advance
+        self._plan, self._out = plan, out
         self.held: Events | None = None
         """Events that came before their time, in order."""
 
@@ -136,4 +133,5 @@ class Scheduler:
 
     def _end_segment(self) -> None:
         binning.clear(self.bins)
-        filtering.restart.py_func(self._state)  # type: ignore[attr-defined]
+        self._plan.columns.baseline[:] = 0.0
+        filtering.restart.py_func(self._plan.filter)  # type: ignore[attr-defined]

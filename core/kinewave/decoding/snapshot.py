@@ -17,6 +17,8 @@ def _changing(stream: Stream) -> dict[str, Array]:
     bins, state = stream.plan.bins, stream.plan.filter
     return {
         "ring": bins.ring,
+        "running": bins.running,
+        "baseline": stream.plan.columns.baseline,
         "totals": bins.totals,
         "clock": bins.clock,
         "x": state.x,

@@ -13,9 +13,9 @@ from kinewave.columns import event_columns
 from kinewave.decoding import filtering
 from kinewave.decoding.pipeline import Pipeline, compile_pipeline
 from kinewave.decoding.scheduling import Scheduler, TimeError
-from kinewave.decoding.state import OPEN_BINS, WIENER, Bins, Plan, lay_out
+from kinewave.decoding.state import OPEN_BINS, WIENER, Bins, Plan, baseline_rate, lay_out
 from kinewave.errors import KinewaveError
-from kinewave.features import waveform_features
+from kinewave.features import component_scores, waveform_features
 from kinewave.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave.model.spec import Model
 from kinewave.recording.events import Events
@@ -49,14 +49,16 @@ class Stream:
         p = len(plan.outputs)
         self.has_covariance = plan.filter.kind != WIENER
         self._out = np.zeros((OPEN_BINS, 1 + p + p * p))
-        self.scheduler = Scheduler(plan.bins, plan.filter, self._compile(plan.bins), self._out)
+        self.scheduler = Scheduler(plan, self._compile(plan.bins), self._out)
         self.scheduler.abandon()
 
     def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int], int]:
         plan, layout = self.plan, self.plan.inputs.layout
         shape = (layout.wires, layout.samples, float(layout.hz)) if layout else (0, 0, 1.0)
         inputs = (*shape, plan.inputs.polarity, len(plan.inputs.features))
-        advance, box = compile_pipeline(Pipeline(bins, plan.columns, plan.filter, *inputs, self._out))
+        advance, box = compile_pipeline(
+            Pipeline(bins, plan.columns, plan.network, plan.filter, plan.components, *inputs, self._out)
+        )
         return partial(advance, box)
 
     def count_into(self, counters: Ints) -> None:
@@ -114,6 +116,19 @@ class Stream:
         state.covariance[:] = covariance
         state.settled[0] = False
 
+    def track_baselines(self, baseline_s: float | None) -> None:
+        """Follow each observation's mean with this time constant; with None, do as the model was trained to."""
+        columns, baseline_s = self.plan.columns, baseline_s or self.plan.baseline_s
+        columns.baseline_rate[0] = baseline_rate(baseline_s, self.plan.inputs.bin_ns)
+        if not baseline_s:
+            columns.baseline[:] = 0.0
+
+    def reweight(self, other: Plan) -> None:
+        """Take on the weights of the same model with other channels switched off. All state is kept."""
+        plan = self.plan
+        plan.columns.weights[:], plan.columns.information[:] = other.columns.weights, other.columns.information
+        plan.bins.counted[:], plan.filter.settled[0] = other.bins.counted, False
+
     def begin(self, start_ns: int) -> None:
         """Drop whatever has been pushed, and start a segment in the bin of `start_ns`."""
         self.scheduler.abandon()
@@ -133,7 +148,7 @@ class Stream:
 
     def _events(self, times: bytes, channels: bytes, payload: bytes, kind: int) -> Events:
         inputs = self.plan.inputs
-        time_ns = np.frombuffer(times, np.int64)
+        time_ns, channel = np.frombuffer(times, np.int64), np.frombuffer(channels, np.uint16)
         values = np.frombuffer(payload, np.int16 if kind == INT16_SNIPPETS else np.float32).astype(np.float32)
         if kind != INT16_SNIPPETS and not np.isfinite(values).all():
             raise KinewaveError(f"{'features' if kind == FEATURES else 'waveform'} holds a non-finite value")
@@ -142,6 +157,8 @@ class Stream:
             features = np.empty(shape, np.float32)
             snippets = values.reshape(len(time_ns), inputs.layout.wires, inputs.layout.samples)
             waveform_features(snippets, inputs.polarity, float(inputs.layout.hz), features)
+            flat = values.reshape(len(time_ns), inputs.layout.wires * inputs.layout.samples)
+            component_scores(flat, channel, self.plan.bins.source_of_channel, self.plan.components, features)
         else:
             features = values.reshape(shape)
-        return Events(time_ns, np.frombuffer(channels, np.uint16), features=features)
+        return Events(time_ns, channel, features=features)

@@ -1,57 +1,23 @@
-"""Read and write recordings. A format is a module with `contents`, `movement` and perhaps `write`."""
+"""Read and write recordings. A format is a module with `contents` and `movement`, or `write`."""
 
-import importlib
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
 
 from kinewave.arrays import Ints
 from kinewave.atomic import replacing
 from kinewave.clock import seconds_to_ns
 from kinewave.errors import KinewaveError
-from kinewave.formats import axona, nsx
 from kinewave.formats.contents import Contents, Movement
-from kinewave.journal import is_journal
+from kinewave.formats.finding import find_format, format_module
 from kinewave.recording.data import Recording
 from kinewave.recording.kinematics import Kinematics
 from kinewave.recording.segments import attach_movement, movement_runs
 
-_FORMATS = {
-    ".npz": "npz",
-    ".kwr": "flight",
-    ".nev": "nev",
-    ".set": "axona",
-    ".pos": "axona",
-    **dict.fromkeys(nsx.SUFFIXES, "nev"),
-}
-
-
-def _format_of(path: Path) -> ModuleType:
-    if path.is_file() and is_journal(path):
-        return importlib.import_module(f"{__name__}.flight")
-    if path.is_file() and path.suffix.lower() in _FORMATS:
-        return importlib.import_module(f"{__name__}.{_FORMATS[path.suffix.lower()]}")
-    if path.suffix[1:].isdigit() if path.is_file() else axona.tetrode_files(path):
-        return axona
-    if not path.exists():
-        raise KinewaveError("no such file")
-    known = ", ".join(suffix for suffix in _FORMATS if suffix not in nsx.SUFFIXES)
-    raise KinewaveError(f"it is not a kind of recording that Kinewave reads ({known})")
-
-
-def _main_file(path: Path) -> Path:
-    """Let a folder that holds one session, or a session's stem, stand for its main file."""
-    if path.is_file():
-        return path
-    files = sorted(path.iterdir()) if path.is_dir() else [Path(f"{path}{end}") for end in (".nev", ".set")]
-    sessions = [file for file in files if file.suffix.lower() in (".nev", ".set") and file.exists()]
-    if len(sessions) > 1:
-        raise KinewaveError(f"it holds several recordings; name one of {', '.join(f.name for f in sessions)}")
-    return sessions[0] if sessions else path
+_WRITERS = {".npz": "npz", ".nwb": "nwb_writing"}
 
 
 @contextmanager
@@ -67,15 +33,12 @@ def _blaming(path: Path) -> Iterator[None]:
         raise KinewaveError(f"{path}: it is damaged or truncated ({type(error).__name__}: {error})") from error
 
 
-def _behaviour(
-    path: Path, velocity: Sequence[str], position: Sequence[str]
-) -> tuple[Kinematics | None, Ints | None, tuple[str, ...]]:
+@contextmanager
+def _movement(path: Path) -> Iterator[Movement]:
     with _blaming(path):
-        file = _main_file(path)
-        with _format_of(file).movement(file) as found:
-            movement: Movement = found
-            kinematics = movement.pick(velocity=velocity, position=position)
-            return kinematics, movement.trials_ns, tuple(movement.series)
+        module, file = find_format(path)
+        with module.movement(file) as movement:
+            yield movement
 
 
 def read_events(path: str | PathLike[str]) -> Recording:
@@ -85,8 +48,8 @@ def read_events(path: str | PathLike[str]) -> Recording:
 
 def _contents(path: Path) -> Contents:
     with _blaming(path):
-        file = _main_file(path)
-        contents: Contents = _format_of(file).contents(file)
+        module, file = find_format(path)
+        contents: Contents = module.contents(file)
         if not any(contents.clocks):
             raise KinewaveError("it holds no events")
         for segment in itertools.chain(*contents.clocks):
@@ -127,25 +90,34 @@ def read_recording(
     """
     path = Path(path)
     contents = _contents(path)
-    movement, trials_ns, series = _behaviour(Path(kinematics or path), velocity, position)
+    with _movement(Path(kinematics or path)) as found:
+        movement, trials_ns, series = (
+            found.pick(velocity=velocity, position=position),
+            found.trials_ns,
+            tuple(found.series),
+        )
     offset_ns = seconds_to_ns(clock_offset_s, "the clock offset")
     if movement is not None:
         movement = replace(movement, time_ns=movement.time_ns + offset_ns)
     elif kinematics and not series:
         raise KinewaveError(f"{kinematics}: it holds no kinematics")
     if trials:
-        trials_ns = _behaviour(Path(trials), (), ())[1]
+        with _movement(Path(trials)) as found:
+            trials_ns = found.trials_ns
         if trials_ns is None:
             raise KinewaveError(f"{trials}: it holds no trials")
+    elif kinematics and trials_ns is not None:
+        trials_ns = trials_ns + offset_ns
     elif kinematics:
-        trials_ns = _behaviour(path, (), ())[1] if trials_ns is None else trials_ns + offset_ns
+        with _movement(path) as found:
+            trials_ns = found.trials_ns
     return replace(_assemble(path, contents, movement, trials_ns), series=series)
 
 
 def write_recording(recording: Recording, path: str | PathLike[str]) -> None:
-    """Write a recording as `.npz`, whole or not at all."""
+    """Write a recording as `.npz` or `.nwb`, whole or not at all."""
     path = Path(path)
-    if path.suffix.lower() != ".npz":
-        raise KinewaveError(f"cannot write {path}: its name must end in .npz")
+    if path.suffix.lower() not in _WRITERS:
+        raise KinewaveError(f"cannot write {path}: its name must end in .npz or .nwb")
     with replacing(path) as scratch:
-        importlib.import_module(f"{__name__}.{_FORMATS[path.suffix.lower()]}").write(recording, scratch)
+        format_module(_WRITERS[path.suffix.lower()]).write(recording, scratch)

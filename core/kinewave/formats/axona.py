@@ -12,10 +12,9 @@ from kinewave.arrays import Array, Floats
 from kinewave.clock import ticks_to_ns
 from kinewave.errors import KinewaveError, warn
 from kinewave.formats.contents import Contents, Movement
+from kinewave.formats.electrodes import Electrode, merge
 from kinewave.formats.packets import map_packets
-from kinewave.recording.events import Events, Snippets, join_events
-from kinewave.recording.kinematics import Kinematics
-from kinewave.recording.segments import cut_at_gaps
+from kinewave.recording.events import Snippets
 
 _LOST = 1023
 _FASTEST_CM_S = 400.0
@@ -63,15 +62,16 @@ def _sort_labels(cut: Path, declared: int) -> Array | None:
     return np.array(listing, dtype=np.int32)
 
 
-def _tetrode(path: Path, number: int) -> Events:
+def _tetrode(path: Path, number: int) -> Electrode:
     header, offset = _header(path)
     samples, declared = int(_number(header, "samples_per_spike")), int(_number(header, "num_spikes"))
     wire = np.dtype([("time", ">u4"), ("wave", "i1", (samples,))])
     wires = map_packets(path, np.dtype([("wires", wire, (4,))]), offset, declared)["wires"]
     labels = _sort_labels(_sibling(path, f"_{number}.cut"), declared)
-    return Events(
+    return Electrode(
+        path.name,
+        number,
         ticks_to_ns(wires["time"][:, 0], _number(header, "timebase")),
-        np.full(len(wires), number, dtype=np.uint16),
         Snippets.of(wires["wave"], _number(header, "sample_rate")),
         unit=None if labels is None else labels[: len(wires)],
     )
@@ -92,17 +92,8 @@ def contents(path: Path) -> Contents:
     files = tetrode_files(path)
     if not files:
         raise KinewaveError("there are no tetrode files (.1, .2, ...) beside it")
-    tetrodes = [_tetrode(file, number) for number, file in files.items()]
-    if any(tetrode.unit is not None for tetrode in tetrodes):
-        tetrodes = [
-            replace(tetrode, unit=np.zeros(len(tetrode), np.int32)) if tetrode.unit is None else tetrode
-            for tetrode in tetrodes
-        ]
-    return Contents(
-        [cut_at_gaps(join_events(tetrodes).sorted())],
-        electrodes=tuple(files),
-        gains_uv=_gains(_sibling(path, ".set"), list(files)),
-    )
+    gains = _gains(_sibling(path, ".set"), list(files))
+    return merge([replace(_tetrode(file, number), gains_uv=gains.get(number, ())) for number, file in files.items()])
 
 
 def _track(pixels: Array, cm_per_pixel: float, hz: float) -> Floats:
@@ -130,7 +121,4 @@ def movement(path: Path) -> Iterator[Movement]:
     # The frame counter is irregular, so the row number gives the time.
     time_ns = ticks_to_ns(np.arange(len(words)), hz)
     first, second = (_track(words[:, at : at + 2], 100 / _number(header, "pixels_per_metre"), hz) for at in (0, 2))
-    yield Movement(
-        Kinematics(time_ns, position=first),
-        {"led1": lambda: (time_ns, first), "led2": lambda: (time_ns, second)},
-    )
+    yield Movement({"led1": lambda: (time_ns, first), "led2": lambda: (time_ns, second)}, {"position": ["led1"]})

@@ -1,7 +1,9 @@
 """What a reader finds in a file, before it is cut into segments."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -18,18 +20,18 @@ Series = tuple[Ints, Floats]
 class Movement:
     """What a file says about behaviour."""
 
-    kinematics: Kinematics | None = None
-    """Present if the file leaves no doubt which series to use."""
     series: Mapping[str, Callable[[], Series]] = field(default_factory=dict)
     """Loaders of the series that the user can pick by name."""
+    defaults: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The series that hold velocity, position or target, where the file leaves no doubt."""
     trials_ns: Ints | None = None
 
     def pick(self, *, velocity: Sequence[str], position: Sequence[str]) -> Kinematics | None:
         """Return the named series, on the first one's clock; with no names, the file's own choice."""
-        named = {"velocity": velocity, "position": position}
+        named = {"velocity": velocity, "position": position} if velocity or position else self.defaults
+        if not (named.get("velocity") or named.get("position")):
+            return None
         loaded = {name: self._load(name) for names in named.values() for name in names}
-        if not loaded:
-            return self.kinematics
         time_ns = next(iter(loaded.values()))[0]
         columns = {
             name: values if np.array_equal(times, time_ns) else resample(times, values, time_ns)
@@ -43,6 +45,11 @@ class Movement:
         if name not in self.series and len(matches) != 1:
             raise KinewaveError(f"no series is named {name!r}; there are: {', '.join(self.series) or 'none'}")
         return self.series[name if name in self.series else matches[0]]()
+
+
+def no_movement(_: Path) -> AbstractContextManager[Movement]:
+    """Stand as the `movement` of a format that has none to offer."""
+    return nullcontext(Movement())
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Read a flight recording as events and kinematics, cut into the segments that the service saw."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,7 +9,7 @@ import numpy as np
 from kinewave import wire
 from kinewave.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, RESET_NS
 from kinewave.errors import warn
-from kinewave.formats.contents import Contents, Movement
+from kinewave.formats.contents import Contents, no_movement
 from kinewave.journal import Kind, read_records
 from kinewave.layout import FEATURES, INT16_SNIPPETS, Layout
 from kinewave.recording.data import Segment
@@ -125,7 +123,5 @@ def contents(path: Path) -> Contents:
     return Contents([own for own in segments if own])
 
 
-@contextmanager
-def movement(path: Path) -> Iterator[Movement]:
-    """Offer nothing more: a clock's samples cannot be told from their times alone, so `contents` has them."""
-    yield Movement()
+movement = no_movement
+"""A clock's samples cannot be told from their times alone, so `contents` has them."""

@@ -14,7 +14,7 @@ from kinewave.formats import columns
 from kinewave.formats.contents import Contents, Movement, Series
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events, join_events
-from kinewave.recording.kinematics import QUANTITIES, Kinematics, join_kinematics
+from kinewave.recording.kinematics import QUANTITIES, join_kinematics
 from kinewave.recording.segments import cut_at_gaps, event_clocks
 
 MAX_COUNTED_EVENTS = 500_000_000
@@ -112,10 +112,8 @@ def movement_of(arrays: Mapping[str, Any]) -> Movement:
 
     # Other programs use the name "target" for a trial's target number.
     present = [name for name in present if name != "target" or len(time_ns) in np.shape(arrays[name])]
-    known = {name: load(name)[1] for name in present}
     series = {name: partial(load, name) for name in arrays if not name.startswith(_NOT_SERIES)}
-    usable = "velocity" in known or "position" in known
-    return Movement(Kinematics(time_ns, **known) if usable else None, series, trials)
+    return Movement(series, {name: [name] for name in present}, trials)
 
 
 def contents_of(arrays: Mapping[str, Any]) -> Contents:

@@ -1,5 +1,6 @@
 """Refuse a model that is not coherent. The kernels index without bounds checks, and rely on this."""
 
+import itertools
 import math
 from typing import Any
 
@@ -10,7 +11,7 @@ from kinewave.clock import MILLISECOND_NS, SECOND_NS
 from kinewave.errors import KinewaveError
 from kinewave.features import MAX_ORDER, feature_names
 from kinewave.layout import MAX_FEATURES
-from kinewave.model.spec import MAX_LAG, MAX_STATES, Equation, Header, Matrices
+from kinewave.model.spec import MAX_LAG, MAX_NETWORK_WIDTH, MAX_REACH, MAX_STATES, Equation, Header, Matrices
 from kinewave.transforms import CODES, TABLE
 
 _TINY = 1e-300
@@ -22,16 +23,24 @@ def _require(holds: object, problem: str) -> None:
         raise KinewaveError(problem)
 
 
+def _check_table(knots: tuple[float, ...], values: tuple[float, ...], used: bool) -> None:
+    _require(len(knots) == len(values), "a look-up table's columns differ in length")
+    _require(all(map(math.isfinite, (*knots, *values))), "a look-up table has impossible numbers")
+    rising = all(a < b for a, b in itertools.pairwise(knots))
+    _require(not used or (len(knots) > 1 and rising), "a look-up table is too short or out of order")
+
+
 def _check_equation(equation: Equation, header: Header) -> None:
     _require(0 <= equation.signal < len(header.signals), "an equation names a signal that is not there")
-    _require(0 <= equation.lag <= MAX_LAG, f"an equation's lag is not from 0 to {MAX_LAG}")
-    numbers = (equation.mean, equation.scale, *equation.knots, *equation.values)
+    if equation.width:
+        within = equation.lag >= 0 and 0 < equation.width <= MAX_REACH - equation.lag
+        _require(within and equation.transform != "per_event", f"a window is not within the last {MAX_REACH} bins")
+    else:
+        _require(0 <= equation.lag <= MAX_LAG, f"an equation's lag is not from 0 to {MAX_LAG}")
+    numbers = equation.mean, equation.scale
     _require(all(map(math.isfinite, numbers)) and equation.scale > _TINY, "an equation has impossible numbers")
-    _require(len(equation.knots) == len(equation.values), "a look-up table's columns differ in length")
-    if CODES[equation.transform] == TABLE:
-        rising = all(a < b for a, b in zip(equation.knots, equation.knots[1:], strict=False))
-        _require(len(equation.knots) > 1 and rising, "a look-up table is too short or out of order")
-    _require(equation.transform != "per_event" or header.decoder != "wiener", "wiener has no noise model")
+    _check_table(equation.knots, equation.values, CODES[equation.transform] == TABLE)
+    _require(equation.transform != "per_event" or header.decoder in ("kalman", "ole"), "it has no noise model")
 
 
 def _check_provenance(provenance: dict[str, Any]) -> None:
@@ -42,6 +51,11 @@ def _check_provenance(provenance: dict[str, Any]) -> None:
         and isinstance(scores.get("r2"), float | None)
         and isinstance(provenance.get("data_hashes", []), list | tuple)
         and isinstance(provenance.get("set_aside", {}), dict)
+        and isinstance(channels := provenance.get("channels", {}), dict)
+        and all(
+            isinstance(one, dict) and all(isinstance(v, float | None) for v in one.values())
+            for one in channels.values()
+        )
     )
     _require(sound, "its provenance is damaged")
 
@@ -57,7 +71,9 @@ def _check_header(header: Header) -> None:
     _require(all(np.isfinite(gains).all() for gains in inputs.gains_uv.values()), "a gain is not finite")
     if inputs.layout:
         _require(not inputs.layout.problem(), inputs.layout.problem() or "")
-        _require(inputs.features == feature_names(inputs.layout), "its features do not fit its snippets")
+        _require(
+            inputs.features == feature_names(inputs.layout, inputs.components), "its features do not fit its snippets"
+        )
     _require(1 <= len(header.outputs) <= MAX_STATES, f"it does not have 1 to {MAX_STATES} outputs")
     _require(len({signal.unit is None for signal in header.signals}) <= 1, "it is only partly sorted")
     for signal in header.signals:
@@ -66,6 +82,9 @@ def _check_header(header: Header) -> None:
         _require(known and len(signal.family) <= MAX_ORDER, "a signal uses a feature that is not there")
         _require(0 < signal.limit < math.inf, "a signal's limit is impossible")
         _require(signal.unit is None or abs(signal.unit) < 2**31, "a signal's unit is impossible")
+        _require(math.isfinite(signal.mean), "a signal's mean is impossible")
+        _check_table(signal.knots, signal.values, bool(signal.knots))
+    _require(header.baseline_s is None or 1 <= header.baseline_s < math.inf, "its baseline's time is impossible")
     _require(header.equations, "it has no equations")
     for equation in header.equations:
         _check_equation(equation, header)
@@ -76,23 +95,42 @@ def _is_covariance(matrix: Floats) -> bool:
     return bool(np.abs(matrix - matrix.T).max() <= 1e-8 * size and np.linalg.eigvalsh(matrix)[0] >= -1e-8 * size)
 
 
+def _rows(matrix: Floats | None, otherwise: int) -> int:
+    return len(matrix) if matrix is not None and matrix.ndim else otherwise
+
+
+def _shapes(header: Header, matrices: Matrices) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each matrix that this kind of model has."""
+    inputs, n, p = header.inputs, len(header.equations), len(header.outputs)
+    filters = header.decoder in ("kalman", "dkf")
+    q = _rows(matrices.information, p) if filters else p
+    d = _rows(matrices.prior, q)
+    _require(p <= q <= d <= MAX_STATES, "its state's size is impossible")
+    shapes: dict[str, tuple[int, ...]] = {"mean": (p,), "weights": (q, n)}
+    if header.decoder in ("kalman", "ole"):
+        shapes |= {"information": (q, q), "loading": (n, q), "noise": (n, n)}
+    if filters:
+        shapes |= {"transition": (d, d), "process_noise": (d, d), "prior": (d, d)}
+    if header.decoder == "dkf":
+        m, h = _rows(matrices.weights, 0), _rows(matrices.hidden, 0)
+        _require(0 < min(m, h) <= max(m, h) <= MAX_NETWORK_WIDTH, "its network's size is impossible")
+        shapes |= {"weights": (m, n), "hidden": (h, m + 1), "readout": (q, h + 1), "information": (q, q)}
+    if inputs.layout and inputs.components:
+        shapes["components"] = (len(inputs.channels), inputs.components, inputs.layout.wires * inputs.layout.samples)
+    return shapes
+
+
 def check_model(header: Header, matrices: Matrices) -> None:
     """Raise a `KinewaveError` that says what is wrong, if anything is."""
     _check_header(header)
     _check_provenance(header.provenance)
-    n, p = len(header.equations), len(header.outputs)
-    q = len(matrices.weights) if header.decoder == "kalman" and matrices.weights.ndim else p
-    d = len(matrices.prior) if matrices.prior is not None and matrices.prior.ndim else q
-    _require(p <= q <= d <= MAX_STATES, "its state's size is impossible")
-    shapes: dict[str, tuple[int, ...]] = {"mean": (p,), "weights": (q, n)}
-    if header.decoder != "wiener":
-        shapes |= {"information": (q, q), "loading": (n, q), "noise": (n, n)}
-    if header.decoder == "kalman":
-        shapes |= {"transition": (d, d), "process_noise": (d, d), "prior": (d, d)}
+    shapes, p = _shapes(header, matrices), len(header.outputs)
     for name, matrix in vars(matrices).items():
         _require(getattr(matrix, "shape", None) == shapes.get(name), f"its {name} matrix has the wrong shape")
         if matrix is not None:
-            _require(np.abs(matrix).max() < 1e100, f"its {name} matrix is not finite")
+            _require(
+                np.abs(matrix).max() < (1e30 if name == "components" else 1e100), f"its {name} matrix is not finite"
+            )
             _require(name != "prior" or not 0 < np.abs(matrix[:p, :p]).max() < 1e-200, "its prior is impossibly small")
             if name in ("information", "process_noise", "prior"):
                 _require(_is_covariance(matrix), f"its {name} matrix is not positive semi-definite")

@@ -4,14 +4,17 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from kinewave.arrays import Floats
-from kinewave.features import Family, family_name
+from kinewave.features import Family, family_name, feature_names
 from kinewave.layout import Layout
 from kinewave.recording.kinematics import Target
 from kinewave.transforms import Transform
 
-DecoderKind = Literal["kalman", "ole", "wiener"]
+DecoderKind = Literal["kalman", "ole", "wiener", "dkf"]
 MAX_LAG = 12
+MAX_REACH = 255
+"""The most bins back that an equation's window may extend."""
 MAX_STATES = 64
+MAX_NETWORK_WIDTH = 4096
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,20 @@ class Signal:
     """A sum beyond ± this is an artefact, and is treated as missing."""
     unit: int | None = None
     """In a sorted model, the one unit whose events count."""
+    knots: tuple[float, ...] = ()
+    values: tuple[float, ...] = ()
+    """A look-up that each event's product goes through first, such as to its centred rank on this electrode."""
+    mean: float = 0.0
+    """Within a window, this stands for a missing bin."""
+
+    @property
+    def rank(self) -> int:
+        """0 with no look-up, 1 with a rising one, which is a rank, and 2 for the rank's square."""
+        return 0 if not self.knots else 1 if list(self.values) == sorted(self.values) else 2
+
+    def family_name(self, features: tuple[str, ...]) -> str:
+        """Return "F1", "rank F1" or "rank F1, squared"."""
+        return ("{}", "rank {}", "rank {}, squared")[self.rank].format(family_name(self.family, features))
 
 
 @dataclass(frozen=True)
@@ -38,6 +55,8 @@ class Equation:
     scale: float
     knots: tuple[float, ...] = ()
     values: tuple[float, ...] = ()
+    width: int = 0
+    """If above 0, the signal is averaged over a window of this many bins, the latest of them `lag` bins ago."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +74,11 @@ class Inputs:
     """The snippets that the features come from; None if the rig computes them, or there are none."""
     polarity: Literal[-1, 1] = 1
     gains_uv: dict[int, tuple[float, ...]] = field(default_factory=dict)
+
+    @property
+    def components(self) -> int:
+        """How many of the features are principal components of the snippets."""
+        return max(len(self.features) - len(feature_names(self.layout)), 0) if self.layout else 0
 
     @property
     def payload(self) -> str:
@@ -95,6 +119,12 @@ class Matrices:
     """d × d: W."""
     prior: Floats | None = None
     """d × d: the states' covariance in training, at which the filter starts."""
+    components: Floats | None = None
+    """channels × k × (wires · samples): each electrode's principal components, the last k features."""
+    hidden: Floats | None = None
+    """h × (m + 1), for `dkf`: a ReLU layer, with its biases last, on the m rows of `weights`."""
+    readout: Floats | None = None
+    """q × (h + 1), for `dkf`: from that layer to y."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +139,8 @@ class Header:
     equations: tuple[Equation, ...]
     provenance: dict[str, Any]
     """Where it came from: the data's hash, the settings, the scores, the channels set aside."""
+    baseline_s: float | None = None
+    """The time constant of a running mean that is taken off every observation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +168,17 @@ class Model:
         return any(signal.unit is not None for signal in self.header.signals)
 
     @property
+    def used_channels(self) -> set[int]:
+        """The electrodes that have equations."""
+        return {signal.channel for signal in self.header.signals}
+
+    @property
+    def trained_channels(self) -> dict[int, dict[str, float | None]]:
+        """Each electrode's `rate_hz` and snippet `size` in training, as far as they are known."""
+        stored = self.header.provenance.get("channels", {})
+        return {channel: stored.get(str(channel), {}) for channel in self.header.inputs.channels}
+
+    @property
     def held_out_r2(self) -> float | None:
         """Its score on the data that training held out, if it has one."""
         scores = self.header.provenance.get("test")
@@ -148,9 +191,10 @@ class Model:
         equations = [
             {
                 "channel": (signal := header.signals[equation.signal]).channel,
-                "family": family_name(signal.family, inputs.features),
+                "family": signal.family_name(inputs.features),
                 "lag": equation.lag,
                 "transform": equation.transform,
+                **({"width": equation.width} if equation.width else {}),
                 **({} if signal.unit is None else {"unit": signal.unit}),
             }
             for equation in header.equations
@@ -165,6 +209,7 @@ class Model:
             "features": list(inputs.features),
             "waveform": inputs.layout and dict(vars(inputs.layout)),
             "equations": equations,
+            "baseline_s": header.baseline_s,
             "provenance": header.provenance,
         }
 

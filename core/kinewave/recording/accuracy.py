@@ -3,8 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from kinewave.arrays import Floats
+
+COVERAGE = 0.95
 
 
 def accuracy(truth: Floats, values: Floats) -> dict[str, Any]:
@@ -23,6 +26,13 @@ def accuracy(truth: Floats, values: Floats) -> dict[str, Any]:
         "r2_per_dimension": [float(1 - e / s) if s else None for e, s in zip(error, spread, strict=True)],
         "bins": int(known.sum()),
     }
+
+
+def region_sizes(errors: Floats, covariances: Floats) -> Floats:
+    """Return how many times its covariance each bin would need for its 95% region to reach the truth."""
+    precisions = np.linalg.pinv(covariances, rcond=1e-10, hermitian=True)
+    distances = (errors[:, None, :] @ precisions @ errors[:, :, None])[:, 0, 0]
+    return np.asarray(distances / chdtri(errors.shape[1], 1 - COVERAGE))
 
 
 def figure(value: float | None, pattern: str = ".3f") -> str:

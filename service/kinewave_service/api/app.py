@@ -1,20 +1,30 @@
 """Put the routes and the guard together."""
 
 from importlib.metadata import version
+from pathlib import Path
 
 from fastapi import Depends, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
-from starlette.responses import JSONResponse
+from starlette.responses import FileResponse, JSONResponse
+from starlette.staticfiles import StaticFiles
 
 from kinewave.errors import KinewaveError
-from kinewave_service.api import decoding, live, models, recordings
+from kinewave_service.api import adapting, decoding, jobs, live, models, recordings
 from kinewave_service.api.guard import Guard
 from kinewave_service.api.schemas import problems
+from kinewave_service.channels import Channels
+from kinewave_service.jobs import Jobs
 from kinewave_service.service import Service
 from kinewave_service.settings import Settings
+
+_STATIC = Path(__file__).parents[1] / "static"
+
+
+async def _dashboard(_: Request) -> FileResponse:
+    return FileResponse(_STATIC / "index.html", headers={"Cache-Control": "no-cache"})
 
 
 async def _explain(_: Request, error: Exception) -> JSONResponse:
@@ -25,7 +35,7 @@ async def _explain(_: Request, error: Exception) -> JSONResponse:
     return JSONResponse({"detail": detail.encode(errors="replace").decode()}, getattr(error, "status", 422))
 
 
-def make_app(service: Service, settings: Settings, token: str | None) -> FastAPI:
+def make_app(service: Service, channels: Channels, training: Jobs, settings: Settings, token: str | None) -> FastAPI:
     """Return the ASGI application."""
     app = FastAPI(
         title="Kinewave",
@@ -35,12 +45,14 @@ def make_app(service: Service, settings: Settings, token: str | None) -> FastAPI
         responses=problems(401, 403) if token else problems(403),
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.service = service
+    app.state.service, app.state.channels, app.state.jobs = service, channels, training
     # The guard checks the token. This dependency only tells the OpenAPI document about it.
     documented = [Depends(HTTPBearer(auto_error=False))] if token else []
-    for module in (decoding, models, recordings):
+    for module in (decoding, models, adapting, recordings, jobs):
         app.include_router(module.router, dependencies=documented)
     app.include_router(live.router)
+    app.mount("/static", StaticFiles(directory=_STATIC))
+    app.add_route("/", _dashboard, include_in_schema=False)
     for failure in (KinewaveError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(failure, _explain)
     app.add_middleware(Guard, settings=settings, token=token)

@@ -31,6 +31,7 @@ def status(service: Current) -> schemas.Status:
             "state": service.state(),
             "model": service.model and service.model.id,
             "previous_model": service.previous_model_id,
+            "shadow_model": service.shadow and service.shadow.model.id,
             "rig": monitor.rig,
             "pace": monitor.pace,
             "counters": service.counters(),

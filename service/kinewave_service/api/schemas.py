@@ -5,13 +5,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from kinewave_service.settings import MAX_GAIN, STALL_RANGE_MS
+from kinewave_service.settings import MAX_GAIN, STALL_RANGE_MS, TRACKING_RANGE_S
 
 ModelId = Annotated[str, Field(description="A hash of the model's content.", examples=["29ae14fb794cff40"])]
 RecordingId = Annotated[str, Field(examples=["20260302-091500-3fa2c1"])]
 Gain = Annotated[float, Field(ge=0, le=MAX_GAIN, description="Multiplies velocity.", examples=[1.0])]
 SpeedLimit = Annotated[float, Field(gt=0, le=1e12, description="In the kinematics' units a second.", examples=[30.0])]
 StallMs = Annotated[float, Field(ge=STALL_RANGE_MS[0], le=STALL_RANGE_MS[1], examples=[100.0])]
+TrackingS = Annotated[
+    float, Field(ge=TRACKING_RANGE_S[0], le=TRACKING_RANGE_S[1], description="A time constant.", examples=[20.0])
+]
 State = Literal["starting", "restarting", "no_model", "waiting", "ok", "stalled", "stopped"]
 
 
@@ -58,6 +61,7 @@ class Status(BaseModel):
     state: State
     model: ModelId | None
     previous_model: ModelId | None
+    shadow_model: ModelId | None
     rig: str | None = Field(description="The name in the latest hello.", examples=["left booth"])
     pace: float | None = Field(description="Rig seconds for each real second.", examples=[1.0])
     counters: dict[str, int] = Field(examples=[{"events": 52000, "bins": 1000, "late_events": 0}])
@@ -91,6 +95,7 @@ class EquationDescription(BaseModel):
     channel: int
     family: str = Field(examples=["count", "F1^2"])
     lag: int
+    width: int | None = Field(None, description="The bins that it averages, if it is a window.")
     transform: str = Field(examples=["sqrt"])
 
 
@@ -118,19 +123,25 @@ class ModelDescription(BaseModel):
 
 
 class Output(BaseModel):
-    """What is done to an estimate on its way out."""
+    """The gain, the limits, and how the decoder adapts."""
 
     gain: Gain
     speed_limit: SpeedLimit | None
     stall_ms: StallMs
+    baseline_s: TrackingS | None
+    bias_s: TrackingS | None
+    auto_drop: bool
 
 
 class OutputChange(Request):
-    """The settings to change. Those left out stay as they are; a null speed limit removes it."""
+    """The settings to change. Those left out stay as they are; null turns a limit or tracking off."""
 
     gain: Gain = 1.0
     speed_limit: SpeedLimit | None = None
     stall_ms: StallMs = 100.0
+    baseline_s: TrackingS | None = None
+    bias_s: TrackingS | None = None
+    auto_drop: bool = False
 
 
 class NewRecording(Request):

@@ -9,7 +9,7 @@ from kinewave.wire import Message
 from kinewave_service.engine.loop import Engine
 from kinewave_service.settings import OutputSettings
 
-DEFERRED = frozenset({"use_model", "start_recording", "ping"})
+DEFERRED = frozenset({"use_model", "use_shadow", "disable", "start_recording", "ping"})
 """These wait, while a stream is live, until a bin has just closed: the longest time before the next one."""
 
 
@@ -19,6 +19,7 @@ class Commands:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._session = engine, engine.session
         self.admitting = False
+        self._disabled: list[int] = []
 
     def admit(self) -> None:
         """Begin to take messages, now that the model and the settings are in place."""
@@ -60,6 +61,20 @@ class Commands:
         self._engine.adjust_stall()
         self._engine.note({"change": "model", "ends_stream": ends_stream, **self._model()})
 
+    def use_shadow(self, plan: Plan | None) -> None:
+        """Start, change or end the shadow model."""
+        self._session.set_shadow(plan)
+        self._engine.note({"change": "shadow", "shadow": plan and plan.model_id})
+
+    def disable(self, channels: list[int], plan: Plan | None, shadow_plan: Plan | None) -> None:
+        """Take on the weights that the models have without these channels."""
+        session, self._disabled = self._session, channels
+        if plan and session.stream:
+            session.stream.reweight(plan)
+        if shadow_plan and session.shadow:
+            session.shadow[0].reweight(shadow_plan)
+        self._engine.note({"change": "channels", "disabled": channels})
+
     def restarted(self) -> None:
         """Tell subscribers, who may still be acting on a dead engine's last estimate, to stand still."""
         self._engine.note({"change": "engine_restarted"})
@@ -68,7 +83,8 @@ class Commands:
     def start_recording(self, name: str) -> None:
         """Mark the journal, with all that is needed to replay from here."""
         session = self._session
-        state = {"running": session.running, "settings": asdict(session.settings), "hello": session.saved()}
+        state: Message = {"running": session.running, "settings": asdict(session.settings), "hello": session.saved()}
+        state |= {"disabled": self._disabled, "shadow": session.shadow and session.shadow[0].plan.model_id}
         self._mark({"change": "recording_started", "recording": name, **self._model(), **state})
 
     def stop_recording(self) -> None:

@@ -86,6 +86,8 @@ class Engine:
         for estimate in estimates:
             self._shared.write(_ESTIMATE, sent_ns, estimate)
         self.session.remember(batch)
+        for estimate in self.session.shadow_estimates(batch) if self.session.shadow else ():
+            self._shared.write(Kind.SHADOW, sent_ns, estimate)
         self._heard_ns = sent_ns
         if estimates or not self.session.stream or not (self._decoding or self._stalled):
             self.deadline_ns, self._decoding, self._stalled = sent_ns + self._stall_ns, True, False

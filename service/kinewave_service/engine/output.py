@@ -6,6 +6,7 @@ from typing import Any
 import msgpack
 
 from kinewave.arrays import Floats
+from kinewave.decoding.state import baseline_rate
 from kinewave.decoding.stream import Stream
 from kinewave_service.settings import OutputSettings
 from kinewave_service.shared import LIMITED
@@ -21,9 +22,16 @@ class Output:
         self._is_velocity, self._has_covariance = plan.target == "velocity", stream.has_covariance
         self.at_rest: list[float] = [0.0] * self._p if self._is_velocity else plan.filter.mean.tolist()
         """What a stop or a stall sends: zero velocity, or the last position."""
+        self.bias = [0.0] * self._p
         self._pack = msgpack.Packer().pack
         self._message: dict[str, Any] = dict.fromkeys(("type", "bin", "time_ns", "value", "covariance", "state"))
         self._message |= {"type": "estimate", "model": plan.model_id}
+        if not self._is_velocity:  # A subscriber that loses the service must know not to fall back on zero.
+            self._message["target"] = plan.target
+
+    def forget_bias(self) -> None:
+        """Start to track the velocity's bias afresh."""
+        self.bias = [0.0] * self._p
 
     def estimates(self, rows: Floats, running: bool) -> list[bytes]:
         """Return a message for each row."""
@@ -34,6 +42,12 @@ class Output:
                 frames.append(self.halted("stopped", closed, (closed + 1) * self._bin_ns))
                 continue
             value, covariance = row[1 : 1 + p], row[1 + p :]
+            if settings.bias_s and self._is_velocity:
+                value, rate = (
+                    [part - bias for part, bias in zip(value, self.bias, strict=True)],
+                    baseline_rate(settings.bias_s, self._bin_ns),
+                )
+                self.bias = [bias + rate * part for part, bias in zip(value, self.bias, strict=True)]
             if settings.gain != 1.0 and self._is_velocity:
                 value = [settings.gain * part for part in value]
                 covariance = [settings.gain**2 * part for part in covariance]

@@ -20,8 +20,8 @@ from kinewave_service.engine.output import Output
 from kinewave_service.settings import OutputSettings
 from kinewave_service.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
 
-_HISTORY_NS = 750 * MILLISECOND_NS
-"""A new model is first run over this much of the past: every lag of bins up to 50 ms, and a head start."""
+_HISTORY_NS = 3000 * MILLISECOND_NS
+"""A new model is first run over this much of the past: the longest window that training uses, and time to settle."""
 _HISTORY_BYTES = 8 * 2**20
 _BATCH_OVERHEAD_BYTES = 1024
 
@@ -54,6 +54,7 @@ class Session:
         self.running = True
         self.stream: Stream | None = None
         self.output: Output | None = None
+        self.shadow: tuple[Stream, Output] | None = None
         self.hello: Hello | None = None
         self.until_ns = 0
         self._seq = self._skipped_from = 0
@@ -88,8 +89,28 @@ class Session:
         self.hello = None
         self._seq = self._skipped_from = self._history_bytes = 0
         self._history.clear()
-        if self.stream:
-            self.stream.scheduler.abandon()
+        for stream in self._streams():
+            stream.scheduler.abandon()
+        if self.output:
+            self.output.forget_bias()
+
+    def _streams(self) -> list[Stream]:
+        return [*([self.stream] if self.stream else []), *([self.shadow[0]] if self.shadow else [])]
+
+    def shadow_estimates(self, batch: Batch) -> list[bytes]:
+        """Decode an accepted batch with the shadow model. What does not fit that model is no fault of the rig's."""
+        assert self.shadow
+        assert self.hello
+        try:
+            _check_layout(self.shadow[0].plan, self.hello)
+            return self.shadow[1].estimates(_decode(self.shadow[0], batch), running=True)
+        except KinewaveError:
+            return []
+
+    def set_shadow(self, plan: Plan | None) -> None:
+        """Run a second model, with no gain or limit, or stop doing so."""
+        stream = self.primed(plan) if plan else None
+        self.shadow = (stream, Output(stream, OutputSettings(), self._counters)) if stream else None
 
     def events(self, message: Message) -> tuple[Batch, list[bytes]]:
         """Decode an `events` message. Send the estimates that this returns, then `remember` the batch."""
@@ -128,18 +149,27 @@ class Session:
         """Restart the filter."""
         if self.stream:
             self.stream.reset(value)
+        if self.shadow:
+            self.shadow[0].reset(
+                value if value is not None and len(value) == len(self.shadow[0].plan.outputs) else None
+            )
 
     def configure(self, settings: OutputSettings) -> None:
         """Change the gain and the limits."""
         self.settings = settings
         if self.output:
             self.output.settings = settings
+            if not settings.bias_s:
+                self.output.forget_bias()
+        for stream in self._streams():
+            stream.track_baselines(settings.baseline_s)
 
     def primed(self, plan: Plan) -> Stream:
         """Return a stream that has seen the recent past, and so has the same open bin as the present one."""
         if self.hello:
             _check_layout(plan, self.hello)
         stream = Stream(plan)
+        stream.track_baselines(self.settings.baseline_s)
         for batch in self._history:
             _decode(stream, batch)
         return stream
@@ -159,7 +189,7 @@ class Session:
         resume: Message = {"seq": self._seq, "history": [batch.message(0) for batch in self._history]}
         if self.stream and self.output:
             resume |= {"model": self.stream.plan.model_id, "state": take_snapshot(self.stream)}
-            resume["at_rest"] = self.output.at_rest
+            resume |= {"at_rest": self.output.at_rest, "bias": self.output.bias}
         return {**self.hello.message(), "resume": resume}
 
     def _resume(self, hello: Hello, resume: Any) -> None:
@@ -171,7 +201,13 @@ class Session:
             at_rest = wire.parse_reset({"value": resume.get("at_rest")})
             if at_rest is None or len(at_rest) != len(self.output.at_rest) or np.abs(at_rest).max() > 1e100:
                 raise RefusalError("malformed", "resume.at_rest does not fit the model")
+            bias = wire.parse_reset({"value": resume.get("bias", [0.0] * len(at_rest))})
+            if bias is None or len(bias) != len(at_rest) or np.abs(bias).max() > 1e100:
+                raise RefusalError("malformed", "resume.bias does not fit the model")
             restore_snapshot(self.stream, resume.get("state", {}))
+            self.output.bias = bias.tolist()
+            if self.shadow:
+                self.shadow[0].scheduler.abandon()
             if self.stream.plan.target == "position":
                 self.output.at_rest = at_rest.tolist()
             self._history.clear()

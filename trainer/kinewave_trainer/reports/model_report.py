@@ -19,7 +19,7 @@ from kinewave_trainer.training import Training
 
 _SHOWN_S = 30
 _SHOWN_DIMENSIONS = 8
-_LETTERS = {"identity": "", "sqrt": "s", "ace": "a", "spline": "p", "per_event": "e"}
+_LETTERS = {"identity": "", "sqrt": "s", "square": "q", "ace": "a", "spline": "p", "per_event": "e"}
 
 
 def _traces(test: Evaluation, outputs: Sequence[str], bin_s: float) -> Figure:
@@ -54,7 +54,7 @@ def _risk(stages: Sequence[Stage]) -> Figure:
 
 def _cell(equations: list[dict[str, Any]]) -> dict[str, str]:
     lag = float(np.mean([equation["lag"] for equation in equations]))
-    colour = to_hex(colormaps["Blues"](0.2 + 0.7 * lag / MAX_LAG))
+    colour = to_hex(colormaps["Blues"](0.2 + 0.7 * min(lag / MAX_LAG, 1)))
     only = equations[0]
     return {
         "text": f"{only['lag']}{_LETTERS[only['transform']]}" if len(equations) == 1 else f"×{len(equations)}",

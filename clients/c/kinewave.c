@@ -1,0 +1,279 @@
+#include "kinewave.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <zmq.h>
+
+struct kw_rig {
+    void *context, *socket;
+    int64_t seq;
+    size_t payload_bytes; /* For each event. */
+    const char *payload_key;
+    unsigned char *out;
+    size_t used, room;
+    int out_of_memory;
+    char error[512];
+};
+
+static kw_status fail(kw_rig *rig, kw_status status, const char *what, const char *why) {
+    snprintf(rig->error, sizeof rig->error, "%.80s: %.400s", what, why);
+    return status;
+}
+
+/* ---- Writing msgpack: only the widest form of each type, which every reader accepts. ---- */
+
+static void put(kw_rig *rig, const void *bytes, size_t size) {
+    if (rig->used + size > rig->room) {
+        unsigned char *grown = realloc(rig->out, 2 * (rig->used + size));
+        if (!grown) {
+            rig->out_of_memory = 1;
+            return;
+        }
+        rig->out = grown;
+        rig->room = 2 * (rig->used + size);
+    }
+    if (size) memcpy(rig->out + rig->used, bytes, size);
+    rig->used += size;
+}
+
+static void put_head(kw_rig *rig, unsigned char tag, uint64_t value, int width) {
+    unsigned char bytes[9] = {tag};
+    for (int i = 0; i < width; i++) bytes[width - i] = (unsigned char)(value >> (8 * i));
+    put(rig, bytes, (size_t)width + 1);
+}
+
+static void put_text(kw_rig *rig, const char *text) {
+    put_head(rig, 0xdb, strlen(text), 4);
+    put(rig, text, strlen(text));
+}
+
+static void put_integer(kw_rig *rig, const char *key, int64_t value) {
+    put_text(rig, key);
+    put_head(rig, 0xd3, (uint64_t)value, 8);
+}
+
+static void put_column(kw_rig *rig, const char *key, const void *bytes, size_t size) {
+    put_text(rig, key);
+    if (!bytes) {
+        put_head(rig, 0xc0, 0, 0);
+        return;
+    }
+    put_head(rig, 0xc6, size, 4);
+    put(rig, bytes, size);
+}
+
+static void begin(kw_rig *rig, const char *type, int other_keys) {
+    rig->used = 0;
+    rig->out_of_memory = 0;
+    put_head(rig, 0xde, (uint64_t)other_keys + 1, 2);
+    put_text(rig, "type");
+    put_text(rig, type);
+}
+
+static kw_status transmit(kw_rig *rig) {
+    if (!rig->socket) return fail(rig, KW_INVALID, "cannot send", "call kw_hello first");
+    if (rig->out_of_memory) return fail(rig, KW_INVALID, "cannot send", "out of memory");
+    if (zmq_send(rig->socket, rig->out, rig->used, 0) >= 0) return KW_OK;
+    return fail(rig, KW_SEND, "cannot send", zmq_errno() == EAGAIN ? "no service is taking messages" : zmq_strerror(zmq_errno()));
+}
+
+/* ---- Reading msgpack. ---- */
+
+typedef enum { NIL, INTEGER, REAL, TEXT, ARRAY, MAP, BROKEN } kind;
+typedef struct { const unsigned char *at, *end; } reader;
+typedef struct { kind is; int64_t number; double real; const unsigned char *text; } item;
+
+static item next(reader *in) {
+    item found = {BROKEN, 0, 0.0, NULL};
+    if (in->at >= in->end) return found;
+    unsigned tag = *in->at++;
+    int width = 0;
+    uint64_t bits = 0;
+    if (tag <= 0x7f || tag >= 0xe0) found.is = INTEGER, bits = (uint64_t)(int64_t)(int8_t)tag;
+    else if (tag <= 0x9f) found.is = tag <= 0x8f ? MAP : ARRAY, bits = tag & 0x0f;
+    else if (tag <= 0xbf) found.is = TEXT, bits = tag & 0x1f;
+    else if (tag == 0xc0 || tag == 0xc2 || tag == 0xc3) found.is = NIL;
+    else if (tag >= 0xc4 && tag <= 0xc6) found.is = TEXT, width = 1 << (tag - 0xc4);
+    else if (tag == 0xcb) found.is = REAL, width = 8;
+    else if (tag >= 0xcc && tag <= 0xd3) found.is = INTEGER, width = 1 << (tag & 3);
+    else if (tag >= 0xd9 && tag <= 0xdb) found.is = TEXT, width = 1 << (tag - 0xd9);
+    else if (tag >= 0xdc) found.is = tag <= 0xdd ? ARRAY : MAP, width = 2 << (tag & 1);
+    if (in->end - in->at < width) return (item){BROKEN, 0, 0.0, NULL};
+    if (tag >= 0xd0 && tag <= 0xd3 && *in->at >= 0x80) bits = UINT64_MAX;
+    for (int i = 0; i < width; i++) bits = bits << 8 | *in->at++;
+    memcpy(&found.number, &bits, sizeof bits);
+    if (found.is == REAL) memcpy(&found.real, &bits, sizeof bits);
+    else found.real = (double)found.number;
+    if (found.is == TEXT) {
+        if (in->end - in->at < found.number) return (item){BROKEN, 0, 0.0, NULL};
+        found.text = in->at;
+        in->at += found.number;
+    }
+    return found;
+}
+
+static int64_t children(item of) { return of.is == MAP ? 2 * of.number : of.is == ARRAY ? of.number : 0; }
+
+static int says(item text, const char *word) {
+    return text.is == TEXT && (size_t)text.number == strlen(word) && !memcmp(text.text, word, strlen(word));
+}
+
+/* Find a key of the top map, leaving the reader just after its value's head. */
+static item find(reader *in, zmq_msg_t *message, const char *key) {
+    in->at = zmq_msg_data(message);
+    in->end = in->at + zmq_msg_size(message);
+    item top = next(in);
+    for (int64_t pair = 0; top.is == MAP && pair < top.number; pair++) {
+        item name = next(in), value = next(in);
+        if (says(name, key) || value.is == BROKEN) return value;
+        for (int64_t left = children(value); left > 0 && in->at < in->end; left--) left += children(next(in));
+    }
+    return (item){BROKEN, 0, 0.0, NULL};
+}
+
+static kw_status read_estimate(kw_rig *rig, zmq_msg_t *message, kw_estimate *estimate) {
+    reader in;
+    item bin = find(&in, message, "bin"), state = find(&in, message, "state");
+    estimate->has_bin = bin.is == INTEGER;
+    estimate->bin = bin.number;
+    estimate->time_ns = find(&in, message, "time_ns").number;
+    estimate->state = says(state, "ok") ? KW_STATE_OK : says(state, "stopped") ? KW_STATE_STOPPED : KW_STATE_STALLED;
+    item value = find(&in, message, "value");
+    if (value.is != ARRAY || value.number > KW_MAX_OUTPUTS) return fail(rig, KW_INVALID, "bad reply", "no value");
+    estimate->outputs = (int)value.number;
+    for (int i = 0; i < estimate->outputs; i++) estimate->value[i] = next(&in).real;
+    return KW_OK;
+}
+
+static kw_status read_refusal(kw_rig *rig, zmq_msg_t *message) {
+    reader in;
+    item code = find(&in, message, "code"), why = find(&in, message, "message");
+    if (code.is != TEXT || why.is != TEXT) return fail(rig, KW_INVALID, "bad reply", "an error with no cause");
+    snprintf(rig->error, sizeof rig->error, "%.*s: %.*s", (int)code.number, code.text, (int)why.number, why.text);
+    return KW_REFUSED;
+}
+
+/* Wait for a message of one type, or an error, skipping others. */
+static kw_status await(kw_rig *rig, const char *wanted, kw_estimate *estimate, int timeout_ms) {
+    if (!rig->socket) return fail(rig, KW_INVALID, "cannot receive", "call kw_hello first");
+    zmq_pollitem_t socket = {rig->socket, 0, ZMQ_POLLIN, 0};
+    zmq_msg_t message;
+    zmq_msg_init(&message);
+    kw_status status = fail(rig, KW_TIMEOUT, wanted, "none came in time");
+    while (status == KW_TIMEOUT && zmq_poll(&socket, 1, timeout_ms) > 0 && zmq_msg_recv(&message, rig->socket, 0) >= 0) {
+        reader in;
+        item type = find(&in, &message, "type");
+        if (says(type, "error")) status = read_refusal(rig, &message);
+        else if (says(type, wanted)) status = estimate ? read_estimate(rig, &message, estimate) : KW_OK;
+    }
+    zmq_msg_close(&message);
+    return status;
+}
+
+/* ---- The interface. ---- */
+
+kw_rig *kw_new(void) {
+    kw_rig *rig = calloc(1, sizeof *rig);
+    if (rig && !(rig->context = zmq_ctx_new())) {
+        free(rig);
+        return NULL;
+    }
+    return rig;
+}
+
+static kw_status open_socket(kw_rig *rig, const char *address, const kw_options *options, int timeout_ms) {
+    const int yes = 1, linger_ms = 500;
+    if (rig->socket) zmq_close(rig->socket);
+    void *socket = rig->socket = zmq_socket(rig->context, ZMQ_DEALER);
+    /* With ZMQ_IMMEDIATE a send fails while the service is away, instead of queueing stale events. */
+    int failed = !socket || zmq_setsockopt(socket, ZMQ_IMMEDIATE, &yes, sizeof yes) ||
+                 zmq_setsockopt(socket, ZMQ_LINGER, &linger_ms, sizeof linger_ms) ||
+                 zmq_setsockopt(socket, ZMQ_SNDTIMEO, &timeout_ms, sizeof timeout_ms);
+    const char *keys[] = {options->service_key, options->public_key, options->secret_key};
+    const int names[] = {ZMQ_CURVE_SERVERKEY, ZMQ_CURVE_PUBLICKEY, ZMQ_CURVE_SECRETKEY};
+    for (int i = 0; i < 3 && !failed && keys[0]; i++) {
+        if (!keys[i] || strlen(keys[i]) != 40) return fail(rig, KW_INVALID, "bad key", "CURVE needs three of 40 characters");
+        failed = zmq_setsockopt(socket, names[i], keys[i], 41);
+    }
+    if (failed || zmq_connect(socket, address)) return fail(rig, KW_INVALID, address, zmq_strerror(zmq_errno()));
+    return KW_OK;
+}
+
+kw_status kw_hello(kw_rig *rig, const char *address, const kw_options *options) {
+    int timeout_ms = options->timeout_ms ? options->timeout_ms : 2000, wires = options->wires ? options->wires : 1;
+    if (options->samples < 0 || wires < 0 || options->features < 0) return fail(rig, KW_INVALID, "bad options", "a size is negative");
+    kw_status status = open_socket(rig, address, options, timeout_ms);
+    if (status) return status;
+    rig->seq = 0;
+    rig->payload_key = options->samples ? "waveform" : "features";
+    rig->payload_bytes = options->samples ? (size_t)options->samples * (size_t)wires * (options->is_float32 ? 4 : 2)
+                                          : 4 * (size_t)options->features;
+    begin(rig, "hello", options->samples ? 4 : 3);
+    put_integer(rig, "version", 1);
+    put_text(rig, "name");
+    put_text(rig, options->name ? options->name : "C rig");
+    put_text(rig, "echo");
+    put_head(rig, 0xc3, 0, 0);
+    if (options->samples) {
+        uint64_t hz;
+        memcpy(&hz, &options->hz, sizeof hz);
+        put_text(rig, "waveform");
+        put_head(rig, 0xde, 4, 2);
+        put_integer(rig, "samples", options->samples);
+        put_integer(rig, "wires", wires);
+        put_text(rig, "hz");
+        put_head(rig, 0xcb, hz, 8);
+        put_text(rig, "dtype");
+        put_text(rig, options->is_float32 ? "float32" : "int16");
+    }
+    status = transmit(rig);
+    return status ? status : await(rig, "welcome", NULL, timeout_ms);
+}
+
+kw_status kw_send(kw_rig *rig, size_t n, const int64_t *time_ns, const uint16_t *channel, const void *payload,
+                  int64_t until_ns) {
+    if (!rig->payload_key) return fail(rig, KW_INVALID, "cannot send", "call kw_hello first");
+    if (n > (16u << 20) / (10 + rig->payload_bytes)) return fail(rig, KW_INVALID, "cannot send", "over 16 MiB");
+    begin(rig, "events", 5);
+    put_integer(rig, "seq", rig->seq++);
+    put_integer(rig, "until_ns", until_ns);
+    put_column(rig, "time_ns", time_ns, 8 * n);
+    put_column(rig, "channel", channel, 2 * n);
+    put_column(rig, rig->payload_key, payload, rig->payload_bytes * n);
+    return transmit(rig);
+}
+
+static int bad_dimensions(int dimensions) { return dimensions < 0 || dimensions > KW_MAX_OUTPUTS; }
+
+kw_status kw_send_kinematics(kw_rig *rig, int64_t time_ns, int dimensions, const double *velocity,
+                             const double *position, const double *target) {
+    if (bad_dimensions(dimensions)) return fail(rig, KW_INVALID, "cannot send", "dimensions must be 0 to 64");
+    begin(rig, "kinematics", 4);
+    put_integer(rig, "time_ns", time_ns);
+    put_column(rig, "velocity", velocity, 8 * (size_t)dimensions);
+    put_column(rig, "position", position, 8 * (size_t)dimensions);
+    put_column(rig, "target", target, 8 * (size_t)dimensions);
+    return transmit(rig);
+}
+
+kw_status kw_reset(kw_rig *rig, int dimensions, const double *value) {
+    if (bad_dimensions(dimensions)) return fail(rig, KW_INVALID, "cannot send", "dimensions must be 0 to 64");
+    begin(rig, "reset", 1);
+    put_column(rig, "value", value, 8 * (size_t)dimensions);
+    return transmit(rig);
+}
+
+kw_status kw_receive(kw_rig *rig, kw_estimate *estimate, int timeout_ms) {
+    return await(rig, "estimate", estimate, timeout_ms);
+}
+
+const char *kw_error(const kw_rig *rig) { return rig->error; }
+
+void kw_free(kw_rig *rig) {
+    if (!rig) return;
+    if (rig->socket) zmq_close(rig->socket);
+    zmq_ctx_term(rig->context);
+    free(rig->out);
+    free(rig);
+}

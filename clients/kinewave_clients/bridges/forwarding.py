@@ -1,0 +1,125 @@
+"""Turn an acquisition system's spikes into a stream: batch them, and keep `until_ns` moving."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from kinewave.arrays import Array
+from kinewave.clock import DEFAULT_BIN_NS, JUMP_NS, MILLISECOND_NS, RESET_NS
+from kinewave.errors import warn
+from kinewave.formats.electrodes import padded
+from kinewave.layout import Layout
+from kinewave.wire import RefusalError
+from kinewave_clients.rig import Rig
+
+_QUIET_NS = 50 * MILLISECOND_NS
+"""Spikes come in blocks. Only after this long without one is it silence, and not the wait for a block."""
+_REPORT_S = 5.0
+
+
+class Spike(NamedTuple):
+    """One threshold crossing, with a snippet (wires × samples, at `hz`), features or neither."""
+
+    time_ns: int
+    channel: int
+    snippet: Array | None = None
+    hz: float = 0.0
+    features: Array | None = None
+
+
+def _shape(values: Array | None) -> tuple[int, ...]:
+    return () if values is None else values.shape
+
+
+class Forwarder:
+    """Call `spike` and `clock` as things arrive, and `flush` every few milliseconds."""
+
+    def __init__(self, rig: Rig, grace_ns: int, coast_ns: int) -> None:
+        self._rig, self._grace_ns, self._coast_ns = rig, grace_ns, coast_ns
+        self._reported: dict[str, float] = {}
+        self.restarts = 0
+        self._forget()
+
+    def _forget(self) -> None:
+        self._pending: list[Spike] = []
+        self._first: Spike | None = None
+        self._layout: Layout | None = None
+        self._latest_ns: int | None = None
+        self._latest_at_ns = 0
+        self._has_clock = False
+        self._until_ns: int | None = None
+
+    def report(self, problem: str) -> None:
+        """Warn, but not of the same thing every few milliseconds."""
+        if time.monotonic() > self._reported.get(problem, -_REPORT_S) + _REPORT_S:
+            self._reported[problem] = time.monotonic()
+            warn(problem)
+
+    def _reached(self, time_ns: int) -> None:
+        if self._latest_ns is not None and not -RESET_NS <= time_ns - self._latest_ns <= JUMP_NS:
+            self.restart()
+        if self._latest_ns is None or time_ns > self._latest_ns:
+            self._latest_ns, self._latest_at_ns = time_ns, time.monotonic_ns()
+
+    def clock(self, time_ns: int) -> None:
+        """Note the system's own time. While it gives that, silence needs no guessing."""
+        self._reached(time_ns)
+        self._has_clock = True
+
+    def spike(self, spike: Spike) -> None:
+        """Queue a spike."""
+        self._reached(spike.time_ns)
+        if self._first is None:
+            self._begin(spike)
+        assert self._first
+        if self._layout and spike.snippet is not None and len(spike.snippet) < self._layout.wires:
+            spike = spike._replace(snippet=padded(spike.snippet[None], self._layout.wires)[0])
+        shape = (self._layout.wires, self._layout.samples) if self._layout else ()
+        if _shape(spike.snippet) != shape or _shape(spike.features) != _shape(self._first.features):
+            self.report(f"channel {spike.channel} is left out: its spikes do not have the shape of the others")
+            return
+        if self._until_ns is not None and spike.time_ns < self._until_ns:
+            self.report("spikes are coming later than --grace-ms allows; those whose bin has closed are not decoded")
+        self._pending.append(spike)
+
+    def _begin(self, first: Spike) -> None:
+        """Start a stream with this spike's layout, or with as many wires as the model's largest electrode."""
+        self._first, wanted = first, self._rig.welcome.waveform
+        if first.snippet is not None:
+            wires, samples = first.snippet.shape
+            self._layout = Layout(samples, max(wires, wanted.wires if wanted else 0), first.hz)
+        is_raw = first.snippet is not None and first.snippet.dtype == np.int16
+        self._rig.declare(self._layout, "int16" if is_raw else "float32")
+
+    def flush(self) -> None:
+        """Send what is older than the grace period, if that closes a bin."""
+        if self._first is None or self._latest_ns is None:
+            return
+        silent_ns = 0 if self._has_clock else time.monotonic_ns() - self._latest_at_ns - _QUIET_NS
+        until_ns = self._latest_ns - self._grace_ns + min(max(silent_ns, 0), self._coast_ns)
+        bin_ns = self._rig.welcome.bin_ns or DEFAULT_BIN_NS
+        reached_ns = self._first.time_ns if self._until_ns is None else self._until_ns
+        if until_ns // bin_ns > reached_ns // bin_ns:
+            self._send(until_ns)
+
+    def _send(self, until_ns: int) -> None:
+        due = [spike for spike in self._pending if spike.time_ns < until_ns]
+        self._pending, self._until_ns = [spike for spike in self._pending if spike.time_ns >= until_ns], until_ns
+        snippets = [spike.snippet for spike in due if spike.snippet is not None]
+        features = [spike.features for spike in due if spike.features is not None]
+        times, channels = [spike.time_ns for spike in due], [spike.channel for spike in due]
+        try:
+            self._rig.send(times, channels, until_ns, waveform=snippets or None, features=features or None)
+        except RefusalError as refusal:
+            if refusal.code == "layout":  # Every message would meet it.
+                raise
+            self.report(f"the service refused a message: {refusal}")
+
+    def restart(self) -> None:
+        """End the stream with the bin of its last spike, because acquisition has paused or started again."""
+        self.restarts += 1
+        if self._pending:
+            bin_ns = self._rig.welcome.bin_ns or DEFAULT_BIN_NS
+            self._send((max(spike.time_ns for spike in self._pending) // bin_ns + 1) * bin_ns)
+        self._forget()

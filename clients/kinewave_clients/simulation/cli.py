@@ -1,0 +1,78 @@
+"""`kinewave rig`."""
+
+import math
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+
+from kinewave.cli.options import Json, print_fields, print_json
+from kinewave.errors import KinewaveError
+from kinewave.recording.accuracy import figure
+from kinewave.wire import DEFAULT_INGEST
+from kinewave_clients.cli import TIMEOUT_S, Ingest, Keys, Speed, parse_speed
+from kinewave_clients.rig import Rig
+from kinewave_clients.simulation.centre_out import Task, summarise
+from kinewave_clients.simulation.closed_loop import run_block
+from kinewave_clients.simulation.cortex import LAYOUT
+from kinewave_clients.simulation.session import MAX_CHANNELS
+from kinewave_clients.simulation.subject import Faults, LiveArray, User
+
+
+def rig(
+    *,
+    ingest: Ingest = DEFAULT_INGEST,
+    seconds: float | None = None,
+    speed: Speed = "1",
+    hand: bool = False,
+    seed: int = 0,
+    block: int = 0,
+    channels: int = 96,
+    dimensions: Literal[2, 3] | None = None,
+    drift: float = 0.0,
+    fail_fraction: float = 0.0,
+    fail_at: float = 30.0,
+    keys: Keys = None,
+    as_json: Json = False,
+) -> None:
+    """Run a simulated subject in a centre-out task. Its hand moves the cursor until the service has a model.
+
+    Args:
+        seconds: Of simulated time. By default it runs until Ctrl-C.
+        hand: Keep the hand in control even if there is a model, as for a new calibration.
+        seed: Decides the subject's neurons: the same as in `simulate`, in three dimensions.
+        block: Decides the order of targets, and the noise.
+        channels: Electrodes.
+        dimensions: By default the active model's, or else 2.
+        drift: How far each electrode's log rate moves in a minute, as a standard deviation; 0.2 is severe.
+        fail_fraction: The share of electrodes that go silent or noisy.
+        fail_at: The second at which they do.
+    """
+    pace = parse_speed(speed)
+    if not (1 <= channels <= MAX_CHANNELS and min(seed, block) >= 0 and 0 <= drift <= 10 and 0 <= fail_fraction <= 1):
+        raise KinewaveError(
+            f"--channels must be 1 to {MAX_CHANNELS}, --drift 0 to 10, --fail-fraction 0 to 1, and --seed and --block at least 0"
+        )
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise KinewaveError("--seconds must be above 0")
+    with Rig(ingest, waveform=LAYOUT, name="simulated subject", keys=keys, timeout_s=TIMEOUT_S) as link:
+        size = dimensions or (3 if len(link.welcome.outputs) == 3 else 2)
+        task_rng, user_rng, rng = np.random.default_rng([seed, block]).spawn(3)
+        task, array = Task(size, task_rng), LiveArray(seed, channels, size, Faults(drift, fail_fraction, fail_at), rng)
+        if not as_json:
+            print(f"A simulated subject is reaching in {size}D; Ctrl-C ends the block", flush=True)
+        with suppress(KeyboardInterrupt):
+            run_block(link, task, User(size, user_rng), array, seconds, pace, hand)
+    reaches = [reach for reach in task.reaches if reach.by_brain] or task.reaches
+    summary = {"control": "brain" if any(reach.by_brain for reach in reaches) else "hand", **summarise(reaches)}
+    if as_json:
+        print_json({**summary, "failed_channels": array.failing, "reaches": [vars(reach) for reach in task.reaches]})
+        return
+    print_fields(
+        {
+            "Reaches": f"{summary['trials']} under {summary['control']} control (simulated)",
+            "Success": figure(summary["success_rate"], ".0%"),
+            "Time to target": f"{figure(summary['time_to_target_s'], '.2f')} s",
+            "Path efficiency": figure(summary["path_efficiency"], ".2f"),
+        }
+    )

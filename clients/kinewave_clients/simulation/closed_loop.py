@@ -1,0 +1,47 @@
+"""Run the simulated subject against a service."""
+
+import itertools
+import time
+
+import numpy as np
+
+from kinewave.clock import DEFAULT_BIN_NS
+from kinewave.errors import KinewaveError
+from kinewave_clients.rig import Rig
+from kinewave_clients.simulation.centre_out import Task
+from kinewave_clients.simulation.subject import BIN_S, LiveArray, User
+
+_CATCH_UP_S = 0.1
+
+
+def run_block(
+    rig: Rig, task: Task, user: User, array: LiveArray, seconds: float | None, speed: float | None, by_hand: bool
+) -> None:
+    """Play until the time is up. The hand moves the cursor until the service first sends an estimate.
+
+    Each bin waits for the service, so the outcome is the same at any speed.
+    """
+    velocity, by_brain, due = np.zeros_like(task.cursor), False, time.perf_counter()
+    for number in itertools.count() if seconds is None else range(round(seconds / BIN_S)):
+        user.look(task.cursor, task.target)
+        events = array.events(number, user, task.cursor)
+        assert events.snippets
+        if speed:
+            due = max(due + BIN_S / speed, time.perf_counter() - _CATCH_UP_S)
+            time.sleep(max(due - time.perf_counter(), 0))
+        sent = rig.send(events.time_ns, events.channel, (number + 1) * DEFAULT_BIN_NS, waveform=events.snippets.load())
+        estimates = rig.flush() if sent else []
+        if estimates and not by_hand:
+            if estimates[-1].target != "velocity" or len(estimates[-1].value) != len(velocity):
+                raise KinewaveError(
+                    f"the task needs a model of velocity in {len(velocity)} dimensions; see --dimensions"
+                )
+            velocity, by_brain = np.array(estimates[-1].value), True
+        elif not by_brain:
+            velocity = user.hand_velocity
+        elif not sent:
+            velocity = np.zeros_like(velocity)
+            time.sleep(0 if speed else BIN_S)
+        centre_ns = number * DEFAULT_BIN_NS + DEFAULT_BIN_NS // 2
+        rig.send_kinematics(centre_ns, velocity=velocity, position=task.cursor, target=task.target)
+        task.move(velocity, by_brain)

@@ -1,0 +1,105 @@
+classdef Rig < handle
+% Stream events to a Kinewave service, and receive their estimates.
+%
+%   rig = kinewave.Rig('tcp://127.0.0.1:5610', struct('samples', 48, 'wires', 1, 'hz', 30000, 'dtype', 'int16'));
+%   rig.send(timeNs, channel, untilNs, waveform);   % n x samples, n x wires x samples, or features
+%   estimate = rig.receive(1.0);
+%
+% A refusal raises kinewave:<its code>; a failed send kinewave:send; and no answer kinewave:timeout.
+  properties (SetAccess = private)
+    welcome
+  end
+
+  properties (Access = private)
+    socket
+    layout
+    seq
+  end
+
+  methods
+    function self = Rig(address, layout)
+      if nargin > 1 && ~isempty(layout)
+        self.layout = struct('samples', int64(layout.samples), 'wires', int64(layout.wires), ...
+                             'hz', double(layout.hz), 'dtype', layout.dtype);
+      end
+      self.socket = kinewave.Socket(address);
+      try
+        self.restart();
+      catch problem
+        self.close();
+        rethrow(problem);
+      end
+    end
+
+    function restart(self)
+    % Start a new stream, as after a pause or a kinewave:no_stream error.
+      hello = struct('type', 'hello', 'version', int64(1), 'name', 'MATLAB rig', 'echo', true);
+      if ~isempty(self.layout), hello.waveform = self.layout; end
+      while ~isempty(self.socket.receive(0)), end
+      self.socket.send(kinewave.pack(hello));
+      self.seq = int64(0);
+      self.welcome = self.await('welcome', 5);
+    end
+
+    function send(self, timeNs, channel, untilNs, payload)
+    % Send events, and promise that none before untilNs follows. Give Unix-time nanoseconds as int64.
+      message = struct('type', 'events', 'seq', self.seq, 'until_ns', int64(untilNs), ...
+                       'time_ns', column(timeNs, 'int64'), 'channel', column(channel, 'uint16'));
+      if nargin > 4
+        byRow = permute(payload, ndims(payload):-1:1);
+        if isempty(self.layout)
+          message.features = column(byRow, 'single');
+        else
+          message.waveform = column(byRow, strrep(self.layout.dtype, 'float32', 'single'));
+        end
+      end
+      self.seq = self.seq + 1;
+      self.socket.send(kinewave.pack(message));
+    end
+
+    function sendKinematics(self, timeNs, values)
+    % Send samples for calibration: a struct of velocity, position or target, each with a row for each time.
+      message = struct('type', 'kinematics', 'time_ns', column(timeNs, 'int64'));
+      for name = fieldnames(values)'
+        message.(name{1}) = column(values.(name{1})', 'double');
+      end
+      self.socket.send(kinewave.pack(message));
+    end
+
+    function reset(self, value)
+    % Restart the filter, at a value that is exactly known if one is given.
+      message = struct('type', 'reset');
+      if nargin > 1, message.value = column(value, 'double'); end
+      self.socket.send(kinewave.pack(message));
+    end
+
+    function estimate = receive(self, timeoutS)
+    % Wait for the next estimate. The service's refusals are raised here, so call it regularly.
+      estimate = self.await('estimate', timeoutS);
+    end
+
+    function close(self)
+      self.socket.close();
+    end
+  end
+
+  methods (Access = private)
+    function message = await(self, type, timeoutS)
+      message = struct('type', '');
+      while ~strcmp(message.type, type)
+        bytes = self.socket.receive(round(1000 * timeoutS));
+        if isempty(bytes), error('kinewave:timeout', 'the service sent no %s within %g s', type, timeoutS); end
+        message = kinewave.unpack(bytes);
+        if strcmp(message.type, 'error'), error(['kinewave:' message.code], '%s', message.message); end
+      end
+    end
+  end
+end
+
+function bytes = column(values, type)
+  converted = cast(values(:)', type);
+  if isinteger(converted) && any(converted ~= values(:)')
+    error('kinewave:malformed', 'a value is not a whole number that fits %s', type);
+  end
+  bytes = reshape(typecast(converted, 'uint8'), 1, []);
+end

@@ -1,0 +1,25 @@
+function bytes = pack(value)
+% Encode as msgpack: a struct is a map, text a string, a uint8 vector bin, and a number or logical itself.
+  if isstruct(value)
+    names = fieldnames(value);
+    bytes = head(222, uint16(numel(names)));
+    for i = 1:numel(names)
+      bytes = [bytes, kinewave.pack(names{i}), kinewave.pack(value.(names{i}))]; %#ok<AGROW>
+    end
+  elseif ischar(value)
+    text = unicode2native(value, 'UTF-8');
+    bytes = [head(219, uint32(numel(text))), text(:)'];
+  elseif isa(value, 'uint8')
+    bytes = [head(198, uint32(numel(value))), value(:)'];
+  elseif islogical(value)
+    bytes = uint8(194 + value);
+  elseif isinteger(value)
+    bytes = head(211, int64(value));
+  else
+    bytes = head(203, double(value));
+  end
+end
+
+function bytes = head(tag, number)
+  bytes = [uint8(tag), fliplr(typecast(number, 'uint8'))];
+end

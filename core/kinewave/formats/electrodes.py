@@ -1,0 +1,76 @@
+"""Electrodes that are named, or that each have a file. Readers and live bridges must agree on both."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kinewave.arrays import Array
+from kinewave.errors import KinewaveError, warn
+from kinewave.formats.contents import Contents
+from kinewave.recording.events import Events, Snippets, join_events
+from kinewave.recording.segments import clock_runs, cut_at_gaps
+
+
+def channel_of(name: str) -> int:
+    """Return the last number in an electrode's name: 3 for "Tetrode 3". A name with none gets a hash of itself."""
+    numbers = re.findall(r"[0-9]+", name)
+    return (
+        int(numbers[-1])
+        if numbers and len(numbers[-1]) < 6 and int(numbers[-1]) < 65536
+        else zlib.crc32(name.encode()) % 65536
+    )
+
+
+def padded(waveforms: Array, wires: int) -> Array:
+    """Give snippets (n × wires × samples) flat wires, so that they can join those of a larger electrode."""
+    return np.pad(waveforms, ((0, 0), (0, wires - waveforms.shape[1]), (0, 0)))
+
+
+@dataclass(frozen=True)
+class Electrode:
+    """One electrode's events, in file order."""
+
+    name: str
+    channel: int
+    time_ns: Array
+    snippets: Snippets | None
+    unit: Array | None = None
+    gains_uv: Sequence[float] = ()
+
+
+def _common_snippets(electrodes: Sequence[Electrode]) -> list[Snippets | None]:
+    found = [one.snippets for one in electrodes if one.snippets]
+    if not found or len(found) < len(electrodes) or len({(one.layout.samples, round(one.hz)) for one in found}) > 1:
+        if found:
+            warn("the electrodes' snippets differ in length or rate, so only their counts are read")
+        return [None] * len(electrodes)
+    wires = max(one.layout.wires for one in found)
+    return [one if one.layout.wires == wires else Snippets.of(padded(one.load(), wires), one.hz) for one in found]
+
+
+def merge(electrodes: Sequence[Electrode], *, clocks_reset: bool = True) -> Contents:
+    """Put electrodes on one time line. If their clocks were reset, each must show every reset."""
+    names: dict[int, str] = {}
+    for one in electrodes:
+        if names.setdefault(one.channel, one.name) != one.name:
+            raise KinewaveError(f"{names[one.channel]} and {one.name} would both be channel {one.channel}: rename one")
+    active = [one for one in electrodes if len(one.time_ns)]
+    labelled = any(one.unit is not None for one in active)
+    by_clock = []
+    for one, snippets in zip(active, _common_snippets(active), strict=True):
+        unit = np.zeros(len(one.time_ns), np.int32) if one.unit is None else one.unit.astype(np.int32)
+        events = Events(
+            one.time_ns, np.full(len(unit), one.channel, np.uint16), snippets, unit=unit if labelled else None
+        )
+        by_clock.append([events[run] for run in clock_runs(one.time_ns)] if clocks_reset else [events])
+    if len(set(map(len, by_clock))) > 1:
+        raise KinewaveError(
+            "the clock resets a different number of times on different electrodes: read them one by one"
+        )
+    contents = Contents([cut_at_gaps(join_events(parts).sorted()) for parts in zip(*by_clock, strict=True)])
+    wires = max((len(one.gains_uv) for one in electrodes), default=0)
+    gains = {one.channel: [*one.gains_uv, *[one.gains_uv[-1]] * wires][:wires] for one in electrodes if one.gains_uv}
+    return replace(contents, electrodes=tuple(sorted(names)), gains_uv=gains)

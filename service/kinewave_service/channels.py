@@ -1,0 +1,102 @@
+"""Which electrodes are switched off: by hand, or automatically while they are unhealthy."""
+
+import logging
+import threading
+import time
+from typing import Any
+
+from kinewave.errors import KinewaveError
+from kinewave_service.errors import NotFoundError
+from kinewave_service.health import Health, Reading
+from kinewave_service.service import Service
+
+log = logging.getLogger("kinewave")
+
+_FAULTS = ("silent", "noisy", "shifted")
+_MOST_DROPPED_SHARE = 0.5
+"""If more than this is unhealthy, the cause is not in the electrodes, and dropping them would not mend it."""
+_HEALTHY_CHECKS = 10
+_LEAST_WAIT_S = 0.02
+
+
+class Channels:
+    """Joins the electrodes' health to the service."""
+
+    def __init__(self, service: Service) -> None:
+        self._service, self._health = service, Health()
+        self._automatic: dict[int, int] = {}
+        """Those that were dropped automatically, and how many checks each has since passed in a row."""
+        self._insisted: set[int] = set()
+        """Those that a user switched on although unhealthy."""
+        self._lock = threading.RLock()
+        service.monitor.listeners.append(self._health)
+
+    def _readings(self) -> tuple[dict[int, Reading], dict[int, dict[str, Any]], set[int]]:
+        model = self._service.model
+        trained = model.trained_channels if model else {}
+        return self._health.readings(trained), trained, model.used_channels if model else set()
+
+    def describe(self) -> list[dict[str, Any]]:
+        """List every electrode that has been seen or that the model knows."""
+        (readings, trained, used), disabled = self._readings(), self._service.disabled
+        return [
+            {
+                "id": channel,
+                "enabled": channel not in disabled,
+                "automatic": channel in self._automatic,
+                "in_model": channel in used,
+                "health": reading.verdict,
+                "rate_hz": reading.rate_hz,
+                "size": reading.size,
+                "trained_rate_hz": trained.get(channel, {}).get("rate_hz"),
+                "trained_size": trained.get(channel, {}).get("size"),
+            }
+            for channel, reading in sorted((dict.fromkeys(disabled, Reading()) | readings).items())
+        ]
+
+    def switch(self, channel: int, enabled: bool) -> dict[str, Any]:
+        """Switch one by hand. That holds against automatic changes, until it is switched again."""
+        with self._lock:
+            described = next((one for one in self.describe() if one["id"] == channel), None)
+            if described is None:
+                raise NotFoundError(f"channel {channel} is not in the model, and has sent no events")
+            disabled = self._service.disabled
+            self._service.disable(disabled - {channel} if enabled else disabled | {channel})
+            self._automatic.pop(channel, None)
+            self._insisted -= {channel}
+            self._insisted |= {channel} if enabled and described["health"] in _FAULTS else set()
+        return described | {"enabled": enabled, "automatic": False}
+
+    def replace(self, disabled: frozenset[int]) -> None:
+        """Set by hand all that are off."""
+        with self._lock:
+            self._service.disable(disabled)
+            self._automatic.clear()
+
+    def _check(self) -> None:
+        readings, _, used = self._readings()
+        faulty = {channel for channel in used if channel in readings and readings[channel].verdict in _FAULTS}
+        with self._lock:
+            self._insisted &= faulty
+            passed = {channel: 0 if channel in faulty else count + 1 for channel, count in self._automatic.items()}
+            recovered = {channel for channel, count in passed.items() if count >= _HEALTHY_CHECKS}
+            failed = faulty - self._service.disabled - self._insisted
+            if len(faulty) > _MOST_DROPPED_SHARE * len(used):
+                self._service.monitor.warn("array", "Over half of the electrodes look unhealthy, so none is dropped")
+                failed = set()
+            if failed or recovered:
+                self._service.disable((self._service.disabled | failed) - recovered)
+            self._automatic = {one: count for one, count in passed.items() if one not in recovered} | dict.fromkeys(
+                failed, 0
+            )
+
+    def watch(self) -> None:
+        """Drop and restore electrodes for as long as the process lives, whenever `auto_drop` is set."""
+        while self._health.updated.wait():
+            self._health.updated.clear()
+            if self._service.output.auto_drop:
+                try:
+                    self._check()
+                except KinewaveError as error:
+                    self._service.monitor.warn("auto_drop", f"Electrodes could not be dropped: {error}")
+            time.sleep(_LEAST_WAIT_S)

@@ -1,0 +1,77 @@
+"""The C and Octave examples, and the README's rig, against the real service."""
+
+import re
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kinewave
+from tests.support.service import BIN_NS, NO_STALL, running_service
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory, files):
+    with running_service(tmp_path_factory.mktemp("service"), files / "joint.kwm", *NO_STALL) as running:
+        yield running
+
+
+@pytest.fixture(scope="module", params=["C", "Octave"])
+def example(request, tmp_path_factory):
+    if request.param == "C":
+        if not shutil.which("pkg-config") or subprocess.call(["pkg-config", "libzmq"]):
+            pytest.skip("libzmq's headers are not installed")
+        program = tmp_path_factory.mktemp("c") / "example"
+        flags = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-fsanitize=undefined"]
+        subprocess.run(["cc", *flags, *(ROOT / "clients/c").glob("*.c"), "-lzmq", "-o", program], check=True)
+        return lambda address, samples: [program, address, str(samples)]
+    octave = ["octave-cli", "--norc", "--no-history", "--path", ROOT / "clients/matlab", "--eval"]
+    if not shutil.which(octave[0]) or subprocess.call([*octave, "pkg load zeromq"]):
+        pytest.skip("Octave with its zeromq package is not installed")
+    return lambda address, samples: [*octave, f"example('{address}', {samples})"]
+
+
+def run(command):
+    return subprocess.run(command, capture_output=True, text=True, check=False, timeout=120)
+
+
+def test_the_example_gets_the_estimates_that_python_computes(service, example, joint_model):
+    result = run(example(service.ingest, 32))
+    assert result.returncode == 0, result.stderr
+    bins, i = np.divmod(np.arange(500), 5)
+    waveform = np.zeros((500, 32), np.int16)
+    waveform[:, 9], waveform[:, 16] = -60 - 10 * i, 30
+    events = bins * BIN_NS + i * 3_000_000, 1 + (bins * 7 + i * i) % 12
+    expected = kinewave.Stream(joint_model).push(*events, 100 * BIN_NS, waveform=waveform)
+    np.testing.assert_allclose(
+        np.loadtxt(result.stdout.splitlines()), np.column_stack([expected.bins, expected.values]), atol=1e-9
+    )
+
+
+def test_a_refusal_reaches_the_caller(service, example):
+    result = run(example(service.ingest, 40))
+    assert result.returncode
+    assert "trained on waveforms of 1 x 32" in result.stderr
+
+
+def test_a_missing_service_reaches_the_caller(example):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        result = run(example(f"tcp://127.0.0.1:{unused.getsockname()[1]}", 32))
+    assert result.returncode
+    assert re.search("no service is taking messages|sent no welcome", result.stderr)
+
+
+def test_the_readmes_rig(service):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert len([line for line in code.splitlines() if line]) <= 10
+    with service.counting() as grown:
+        result = run([sys.executable, "-c", code.replace("tcp://127.0.0.1:5610", service.ingest)])
+    assert result.returncode == 0, result.stderr
+    assert grown["bins"] == len(result.stdout.splitlines()) == 100

@@ -1,0 +1,100 @@
+import re
+
+import numpy as np
+import pytest
+
+from kinewave import KinewaveError, KinewaveWarning, read_recording
+
+EVENTS = "time (s),channel,unit\n0.0125,3,1\n0.5,12,0\n1.25,3,2\n"
+KINEMATICS = "time (s),vx,vy\n0.0,1.5,-2.25\n0.5,,\n1.0,1250.5,0.125\n"
+TRIALS = "start (s),stop (s)\n0.25,0.75\n0.875,1.0\n"
+
+
+def semicolons(text):
+    return text.replace(",", ";").replace(".", ",")
+
+
+def in_milliseconds(text):
+    header, *rows = text.splitlines()
+    times = header.count("(s)")
+    cells = [
+        [f"{float(cell) * 1000:g}" if at < times else cell for at, cell in enumerate(row.split(","))] for row in rows
+    ]
+    return "\n".join([header.replace(" (s)", "_ms"), *map(",".join, cells)])
+
+
+SAVED_AS = {
+    "clean": lambda text: text.encode(),
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16 with tabs": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "code page and title": lambda text: f"Séance n° 3, après-midi\n\n{text}".encode("cp1252"),
+    "decimal commas": lambda text: semicolons(text).encode(),
+    "thousands marks": lambda text: f"sep=;\n{semicolons(text).replace('1250,5', '1.250,5')}".encode(),
+    "quoted commas": lambda text: re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', text).encode(),
+    "upper case and spaces": lambda text: text.upper().replace(",", " , ").encode(),
+    "blank rows and columns": lambda text: text.replace("\n", ",,\n,,,,\n\n").encode(),
+    "old Mac lines": lambda text: text.replace("\n", "\r").encode(),
+    "typographic minus": lambda text: text.replace("-", "−").encode(),
+    "milliseconds": lambda text: in_milliseconds(text).encode(),
+}
+
+
+def read(folder, events=EVENTS, kinematics=KINEMATICS, save=str.encode, **options):
+    for name, text in {"e.csv": events, "k.csv": kinematics, "t.tsv": TRIALS}.items():
+        (folder / name).write_bytes(save(text))
+    return read_recording(folder / "e.csv", kinematics=folder / "k.csv", trials=folder / "t.tsv", **options).segments[0]
+
+
+@pytest.mark.parametrize("save", SAVED_AS.values(), ids=SAVED_AS)
+def test_however_it_was_saved_the_values_are_the_same(tmp_path, save):
+    segment = read(tmp_path, save=save)
+    assert segment.events.time_ns.tolist() == [12_500_000, 500_000_000, 1_250_000_000]
+    assert (segment.events.channel.tolist(), segment.events.unit.tolist()) == ([3, 12, 3], [1, 0, 2])
+    np.testing.assert_array_equal(segment.kinematics.velocity, [[1.5, -2.25], [np.nan, np.nan], [1250.5, 0.125]])
+    assert (segment.trials_ns / 1e9).tolist() == [[0.25, 0.75], [0.875, 1.0]]
+
+
+@pytest.mark.parametrize(
+    ("header", "ns"), [("Time [µs]", 2000), ("t/ms", 2_000_000), ("timeMs", 2_000_000), ("event_time", 2 * 10**9)]
+)
+def test_units_in_a_header(tmp_path, header, ns):
+    assert read(tmp_path, f"Electrode,{header}\n5,2\n").events.time_ns.tolist() == [ns]
+
+
+def test_a_time_with_no_unit_is_not_guessed_silently(tmp_path):
+    with pytest.warns(KinewaveWarning, match="'time' has no unit, so it is taken as seconds"):
+        assert read(tmp_path, "time,channel\n2,5\n").events.time_ns.tolist() == [2 * 10**9]
+
+
+def test_features_snippets_and_series_picked_by_name(tmp_path):
+    segment = read(tmp_path, "time_s,ch,f2,f1\n1,1,20,10\n", "t (s),note,HandX (cm)\n1,reach,4\n", position=["handx"])
+    assert (segment.events.features.tolist(), segment.kinematics.position.tolist()) == ([[10, 20]], [[4]])
+    snippets = read(tmp_path, "time_s,ch,waveform_hz,w0,w1,w2\n1,1,30000,0,-9,4\n2,1,,0,-8,4\n").events.snippets
+    assert (snippets.hz, snippets.load()[1].tolist()) == (30000, [[0, -8, 4]])
+
+
+def test_a_last_line_cut_short_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(KinewaveWarning, match="truncated: line 5"):
+        assert len(read(tmp_path, EVENTS + "1.3").events) == 3
+
+
+@pytest.mark.parametrize(
+    ("tables", "cause"),
+    [
+        ({"events": "time (ms);channel\n1,250;3\n2,500;3\n"}, "line 2: 1,250 could be decimals or thousands"),
+        ({"events": "time (ticks),channel\n1,3\n"}, "must be s, ms, us"),
+        ({"events": "time (s),channel\n1,3\n,4\n"}, r"line 3: 'time \(s\)' is empty"),
+        ({"events": "time (s),channel\n1,3\n2,four\n"}, "line 3: 'four' under 'channel'"),
+        ({"events": "time (s),channel\n0,5,3\n"}, "line 2 has 3 cells"),
+        ({"events": "time (s),time (ms),channel\n1,1000,3\n"}, "several columns could be the time"),
+        ({"events": "0.5,3\n0.6,4\n"}, "no header"),
+        ({"events": "time (s),channel\n"}, "no rows"),
+        ({"events": "time (s),channel\n#DIV/0!,3\n"}, "line 2: '#DIV/0!'"),
+        ({"events": KINEMATICS}, "a time and a channel column"),
+        ({"kinematics": "time (s),x (cm),y (mm)\n1,2,3\n"}, "differ in their units"),
+    ],
+)
+def test_what_is_ambiguous_names_its_cause(tmp_path, tables, cause):
+    with pytest.raises(KinewaveError, match=cause):
+        read(tmp_path, **tables)

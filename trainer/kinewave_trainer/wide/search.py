@@ -1,0 +1,144 @@
+"""Grow the model a layer at a time, then take out single equations by their exact rank-one scores."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kinewave_trainer.dataset import Dataset
+from kinewave_trainer.design import make_design
+from kinewave_trainer.dynamics import StateModel
+from kinewave_trainer.ledger import Ledger
+from kinewave_trainer.pruning import Sweep
+from kinewave_trainer.selection import Selection
+from kinewave_trainer.space import Choice
+from kinewave_trainer.splits import Split
+from kinewave_trainer.stages import Progress, Stage
+from kinewave_trainer.wide import layers
+from kinewave_trainer.wide.trial import Trial, is_real_gain
+from kinewave_trainer.wide.tuning import NOISE_SCALES, SHRINKAGES, descend, tune_memory, tune_structure
+
+_USUAL_MOST_EQUATIONS = 1600
+_MOST_EQUATIONS = 4500
+_FIRST_WINDOWS = 3
+_LEAST_HARM = 2e-4
+"""One equation in 16 looks harmful in all four folds by chance, but seldom by this share of the risk."""
+_BASELINE_S = 60.0
+_START = StateModel(memory_s=0.05, noise_scale=2.0, shrinkage=0.3, waveform_shrinkage=1.0)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the search is given."""
+
+    data: Dataset
+    split: Split
+    sources: Sequence[int]
+    history_ms: float
+    ar_order: int | None
+
+    @property
+    def most_equations(self) -> int:
+        """More would cost each live bin more than they gain, or outnumber the bins that fit them."""
+        wanted = min(max(_USUAL_MOST_EQUATIONS, 5 * len(self.sources)), _MOST_EQUATIONS)
+        return max(min(wanted, len(self.split.rows) // 2), len(self.sources))
+
+
+class Search:
+    """Holds the best model so far. A step is taken only if it is a real gain."""
+
+    def __init__(self, scope: Scope, threads: Executor, progress: Progress) -> None:
+        self._scope, self._threads, self._progress = scope, threads, progress
+        self.stages: list[Stage] = []
+        most_windows = 0.6 * scope.most_equations / len(scope.sources)
+        self._windows = layers.count_windows(scope.data.inputs.bin_ns, scope.history_ms, max(int(most_windows), 1))
+        first = layers.counts(scope.sources, self._windows[: min(_FIRST_WINDOWS, max(int(most_windows), 1))])
+        self.best = self._afresh(replace(_START, order=scope.ar_order or 1), first)
+        self._risks = [self.best.risk]
+
+    def _afresh(self, model: StateModel, choices: Sequence[Choice]) -> Trial:
+        design = make_design(self._scope.data, self._scope.split, model)
+        ledger = Ledger.empty(design, self._scope.most_equations).extended(design, choices, self._threads)
+        return Trial.of(design, ledger, self._threads)
+
+    def _take(self, trial: Trial) -> None:
+        self.best = trial
+        self._risks.append(trial.risk)
+
+    def _finish(self, name: str) -> None:
+        self.stages.append(Stage(name, list(self.best.ledger.choices), self._risks))
+        self._progress(str(self.stages[-1]))
+        self._risks = [self.best.risk]
+
+    def _offer(self, layer: Sequence[Choice], *settings: str, forced: bool = False) -> bool:
+        """Add a layer if it is a real gain, once these settings have been fitted to it."""
+        best = self.best
+        if len(best.ledger.choices) + len(layer) > self._scope.most_equations:
+            return False
+        trial = Trial.of(best.design, best.ledger.extended(best.design, layer, self._threads), self._threads)
+        for name in settings:
+            trial = descend(trial, name, NOISE_SCALES if name == "noise_scale" else SHRINKAGES)
+        if gained := forced or is_real_gain(best.risks, trial.risks):
+            self._take(trial)
+        return gained
+
+    @property
+    def _reach(self) -> int:
+        return max(choice.lag + choice.width for choice in self.best.ledger.choices)
+
+    def _add_counts(self, forced: bool) -> None:
+        """Reach back a window at a time; but first try slow baselines."""
+        scope = self._scope
+        self._take(tune_memory(descend(self.best, "shrinkage", SHRINKAGES)))
+        tracked = self._afresh(replace(self.best.model, baseline_s=_BASELINE_S), self.best.ledger.choices)
+        if is_real_gain(self.best.risks, tracked.risks):
+            self._take(tracked)
+        del tracked
+        waiting: list[layers.Window] = []
+        for window in self._windows[len(self.best.ledger.choices) // len(scope.sources) :]:
+            waiting.append(window)
+            if self._offer(layers.counts(scope.sources, waiting), "noise_scale", forced=forced):
+                waiting = []
+            elif len(waiting) > 1:
+                break
+        self._finish("count windows")
+
+    def _add_waveforms(self) -> None:
+        """Offer each feature's ranks."""
+        scope, settings = self._scope, ["waveform_shrinkage"]
+        for name, layer in layers.waveform_layers(scope.sources, scope.data.inputs, self._reach).items():
+            if self._offer(layer, *settings):
+                self._finish(name)
+                settings = []
+
+    def _add_squares(self, forced: bool) -> None:
+        """Offer squared rates."""
+        if self._offer(layers.squares(self._scope.sources, self._scope.data.inputs.bin_ns, self._reach), forced=forced):
+            self._finish("squared rates")
+
+    def tune(self) -> None:
+        """Search the state model."""
+        self._take(descend(self.best, "shrinkage", SHRINKAGES))
+        if any(choice.family for choice in self.best.ledger.choices):
+            self._take(descend(self.best, "waveform_shrinkage", SHRINKAGES))
+        self._take(tune_structure(self.best, fixed_order=self._scope.ar_order is not None))
+        self._finish("state model")
+
+    def prune(self) -> None:
+        """Drop the equations without which every single fold does better, if together that is a real gain."""
+        best = self.best
+        selection = Selection(best.design, best.ledger, self._threads)
+        without = Sweep(selection, selection.filled, self._threads).risks()
+        harmful = np.flatnonzero((without < (1 - _LEAST_HARM) * best.risks[:, None]).all(axis=0))
+        if 0 < len(harmful) < len(selection.places) == len(best.ledger.choices):
+            selection.remove(*harmful.tolist())
+            if is_real_gain(best.risks, selection.risk()):
+                self._take(Trial.of(best.design, best.ledger.only(np.array(selection.filled)), self._threads))
+        self._finish("prune")
+
+    def grow(self, all_counts: bool = False) -> None:
+        """Choose the equations. A network can use counts that a linear filter cannot, so it takes them all."""
+        self._add_counts(all_counts)
+        self._add_waveforms()
+        self._add_squares(all_counts)

@@ -1,0 +1,66 @@
+"""A candidate model with its risk in every fold, and the rule for what counts as a gain."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kinewave.arrays import Floats
+from kinewave_trainer.design import Design, make_design
+from kinewave_trainer.dynamics import StateModel
+from kinewave_trainer.ledger import Ledger
+from kinewave_trainer.risk import unchanged_risk
+from kinewave_trainer.workers import checkpoint
+
+LEAST_GAIN = 0.002
+_REFIT_STATES = {"order", "hidden"}
+_REFIT_EQUATIONS = {"hidden", "shrinkage", "waveform_shrinkage"}
+
+
+def is_real_gain(before: Floats, after: Floats, least: float = LEAST_GAIN) -> bool:
+    """Tell whether the mean risk falls by this share, with at most one fold not agreeing."""
+    return bool(after.mean() < (1 - least) * before.mean() and np.count_nonzero(after >= before) <= 1)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Equations and a state model, scored."""
+
+    design: Design
+    ledger: Ledger
+    reduced: list[tuple[Floats, Floats]]
+    risks: Floats
+    threads: Executor
+
+    @classmethod
+    def of(
+        cls, design: Design, ledger: Ledger, threads: Executor, reduced: list[tuple[Floats, Floats]] | None = None
+    ) -> "Trial":
+        """Score equations under a design."""
+        checkpoint()
+        reduced = reduced or ledger.reduced(design, threads)
+        risks = threads.map(
+            lambda fold, both: unchanged_risk(fold.dynamics, both[0], both[1], fold.runs), design.folds, reduced
+        )
+        return cls(design, ledger, reduced, np.array(list(risks)), threads)
+
+    @property
+    def model(self) -> StateModel:
+        """The state model."""
+        assert self.design.state_model
+        return self.design.state_model
+
+    @property
+    def risk(self) -> float:
+        """The mean over the folds."""
+        return float(self.risks.mean())
+
+    def changed(self, **changes: Any) -> "Trial":
+        """Score another state model, refitting only what it makes stale."""
+        names = {name for name, value in changes.items() if getattr(self.model, name) != value}
+        if not names:
+            return self
+        model, old = replace(self.model, **changes), self.design
+        design = make_design(old.data, old.split, model) if names & _REFIT_STATES else old.retuned(model)
+        return Trial.of(design, self.ledger, self.threads, None if names & _REFIT_EQUATIONS else self.reduced)
