@@ -1,0 +1,65 @@
+// The state, the banners, the token prompt, and Stop, Start and Reset.
+
+import { act, onSubmit } from "./actions.js";
+import { request, setToken, token } from "./api.js";
+import { $, setText, showText } from "./dom.js";
+import { shortId } from "./format.js";
+import { refresh } from "./store.js";
+
+const STATES = {
+  starting: ["Starting", "calm"],
+  restarting: ["Restarting", "bad"],
+  no_model: ["No model", "calm"],
+  waiting: ["Waiting", "calm"],
+  ok: ["Decoding", "good"],
+  stalled: ["Stalled", "bad"],
+  stopped: ["Stopped", "warn"],
+};
+
+function stateOf({ link, status, rig }) {
+  if (link !== "up") return link === "locked" ? ["Locked", "calm"] : ["Unreachable", "bad"];
+  return status.state === "ok" && rig === "gone" ? ["No data", "bad"] : STATES[status.state];
+}
+
+function bannerOf({ link, status, rig, reason }) {
+  if (link === "locked") return [];
+  if (link === "down") return [`The service is unreachable: ${reason}. The numbers below are old. Reconnecting…`, "bad"];
+  const { state, engine } = status;
+  if (state === "restarting") return [`The engine is restarting. ${engine.last_failure ?? ""}`, "bad"];
+  if (state === "starting") return ["The engine is starting.", "calm"];
+  if (rig === "never") return [`Waiting for a rig at ${engine.ingest}`, "calm"];
+  if (rig === "gone") return ["The rig is gone or stalled: no new data is being decoded.", "bad"];
+  return state === "stopped" ? ["Decoding is stopped. Press Start to resume.", "warn"] : [];
+}
+
+export function render(store) {
+  const { link, status } = store;
+  const [state, stateTone] = stateOf(store);
+  const [banner, bannerTone] = bannerOf(store);
+  setText($("state"), state);
+  $("state").dataset.tone = stateTone;
+  document.title = `${state} · Kinewave`;
+  showText($("banner"), banner);
+  $("banner").dataset.tone = bannerTone ?? "";
+  document.body.classList.toggle("stale", link !== "up");
+  document.body.classList.toggle("rig-gone", link === "up" && store.rig === "gone");
+  $("login").hidden = link !== "locked";
+  $("token-refused").hidden = !token();
+  if (link === "locked") $("token").focus();
+  if (!status) return;
+  setText($("rig"), status.rig === null ? "none" : status.rig || "unnamed");
+  setText($("model"), shortId(status.model));
+  showText($("recording-error"), status.recording_error && `Recording failed: ${status.recording_error}`);
+  $("recording-mark").hidden = !status.recording;
+  $("start").disabled = status.state !== "stopped";
+}
+
+const command = (name) => act(`${name} decoding`, () => request("POST", `/decoding/${name}`));
+for (const name of ["stop", "start", "reset"]) $(name).onclick = () => command(name);
+window.addEventListener("keydown", (event) => event.key === "Escape" && !event.repeat && command("stop"), true);
+
+onSubmit($("login"), () => {
+  setToken($("token").value.trim());
+  $("token").value = "";
+  refresh();
+});

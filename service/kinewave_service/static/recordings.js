@@ -1,0 +1,29 @@
+// Start, stop, list and download recordings.
+
+import { act, onSubmit } from "./actions.js";
+import { download, request } from "./api.js";
+import { $, setText, syncList } from "./dom.js";
+import { elapsed, moment, size } from "./format.js";
+
+export function render({ recordings, status }) {
+  syncList($("recordings"), "recording-template", recordings, (row, { id, name, started, bytes, active, error }) => {
+    row.title = id;
+    setText(row.querySelector("b"), name || id);
+    setText(row.querySelector(".note"), `${active ? "Running" : moment(started)}, ${size(bytes)}`);
+    setText(row.querySelector(".error"), error ?? "");
+    row.querySelector("button").onclick = () =>
+      act("download the recording", () => download(`/recordings/${id}/file`, `${id}.kwr`));
+  });
+  const running = recordings.find(({ id }) => id === status.recording);
+  setText($("elapsed"), running ? `● Recording for ${elapsed(running.started)}` : "");
+  $("record").disabled = Boolean(status?.recording);
+  $("record-stop").disabled = !status?.recording;
+}
+
+onSubmit($("record-form"), () =>
+  act("start recording", async () => {
+    await request("POST", "/recordings", { name: $("label").value });
+    $("label").value = $("source").value = "";
+  }),
+);
+$("record-stop").onclick = () => act("stop recording", () => request("POST", "/recordings/stop"));
