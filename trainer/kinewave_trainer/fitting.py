@@ -22,7 +22,12 @@ Scaled = tuple[Choice, tuple[float, float]]
 
 
 def assemble(
-    data: Dataset, decoder: DecoderKind, scaled: Sequence[Scaled], matrices: Matrices, baseline_s: float | None = None
+    data: Dataset,
+    decoder: DecoderKind,
+    scaled: Sequence[Scaled],
+    matrices: Matrices,
+    baseline_s: float | None = None,
+    taps: Sequence[tuple[int, int]] = (),
 ) -> Model:
     """Freeze a model, as yet with no provenance."""
     signals = {key: index for index, key in enumerate(sorted({one.signal for one, _ in scaled}))}
@@ -43,6 +48,7 @@ def assemble(
         ),
         provenance={},
         baseline_s=baseline_s,
+        taps=tuple(taps),
     )
     return freeze(header, replace(matrices, components=components))
 

@@ -18,7 +18,7 @@ from kinewave_trainer.settings import Settings
 from kinewave_trainer.space import Choice
 from kinewave_trainer.splits import Split, contiguous_folds, first_test_row, paper_split, trial_rows
 
-_COMPONENTS = 3
+_COMPONENTS = 4
 _ENOUGH_SECONDS = 60
 _ENOUGH_BINS_PER_CHANNEL = 10
 

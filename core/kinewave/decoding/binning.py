@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kinewave.arrays import Array, Floats, Ints
-from kinewave.compiled import inner, summing_inner
+from kinewave.compiled import inner
 from kinewave.decoding.state import (
     ARTEFACTS,
     EVENTS,
@@ -120,16 +120,6 @@ def remove_baseline(columns: Columns) -> None:
     for index in range(len(columns.observed)):
         columns.observed[index] -= columns.baseline[index]
         columns.baseline[index] += rate * columns.observed[index]
-
-
-@summing_inner
-def multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
-    """Write matrix · vector."""
-    for row in range(len(matrix)):
-        total = 0.0
-        for column in range(len(vector)):
-            total += matrix[row, column] * vector[column]
-        out[row] = total
 
 
 @inner

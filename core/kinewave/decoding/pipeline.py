@@ -15,16 +15,17 @@ from kinewave.decoding.binning import (
     accumulate,
     extend_sums,
     mask_artefacts,
-    multiply,
     observe,
     open_next,
     remove_baseline,
 )
 from kinewave.decoding.filtering import restart, update_covariance, update_state
+from kinewave.decoding.network import multiply, read_out
 from kinewave.decoding.state import (
     BINS,
     LAST_EVENT_NS,
     OPEN_BIN,
+    OPEN_ROW,
     RESTARTS,
     SEGMENTS,
     STARTED,
@@ -146,10 +147,7 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
         remove_baseline(columns)
         multiply(columns.weights, columns.observed, network.inputs if len(network.hidden) else state.y)
         if len(network.hidden):
-            multiply(network.hidden, network.inputs, network.activity)
-            for unit in range(len(network.hidden)):
-                network.activity[unit] = max(network.activity[unit], 0.0)
-            multiply(network.readout, network.activity, state.y)
+            read_out(network, clock[OPEN_ROW], state.y)
         if not state.settled[0]:
             update_covariance(state)
         if not update_state(state):

@@ -133,5 +133,5 @@ class Scheduler:
 
     def _end_segment(self) -> None:
         binning.clear(self.bins)
-        self._plan.columns.baseline[:] = 0.0
+        self._plan.columns.baseline[:] = self._plan.network.past[:] = 0.0
         filtering.restart.py_func(self._plan.filter)  # type: ignore[attr-defined]

@@ -19,6 +19,7 @@ def _changing(stream: Stream) -> dict[str, Array]:
         "ring": bins.ring,
         "running": bins.running,
         "baseline": stream.plan.columns.baseline,
+        "past": stream.plan.network.past,
         "totals": bins.totals,
         "clock": bins.clock,
         "x": state.x,

@@ -59,7 +59,7 @@ class Bins(NamedTuple):
     limit: Floats
     mean: Floats
     running: Floats
-    """A longer ring, of each signal's sum less its mean since the segment began. A window is a difference of two rows."""
+    """A longer ring: each signal, less its mean, summed since the segment began. A window is two rows' difference."""
     ring: Floats
     """`RING_ROWS` × signals. NaN marks a missing value."""
     totals: Ints
@@ -96,11 +96,17 @@ class Columns(NamedTuple):
 class Network(NamedTuple):
     """The read-out of a discriminative filter. Other decoders have one with no rows."""
 
+    taps: Ints
+    past: Floats
+    """A ring of the first inputs, for the taps."""
     hidden: Floats
+    deep: Floats
     readout: Floats
     inputs: Floats
-    activity: Floats
-    """This and `inputs` end in a 1, for the biases."""
+    """This and the two below end in a 1, for the biases."""
+    first: Floats
+    """A row for each network."""
+    second: Floats
 
 
 class Filter(NamedTuple):
@@ -215,6 +221,26 @@ def _given(matrix: Floats | None, shape: tuple[int, int]) -> Floats:
     return np.zeros(shape) if matrix is None else np.array(matrix, dtype=np.float64, order="C")
 
 
+def _lay_out_network(model: Model) -> Network:
+    matrices, taps = model.matrices, np.array(model.header.taps, dtype=np.int64).reshape(-1, 2)
+    hidden, deep = (
+        _given(matrices.hidden, (0, 0)),
+        np.zeros((0, 0, 0)) if matrices.deep is None else matrices.deep.copy(),
+    )
+    networks, second_width, first_width = deep.shape
+    rows, longest = taps.max(axis=0, initial=0).tolist()
+    return Network(
+        taps=taps,
+        past=np.zeros((1 << longest.bit_length(), rows + 1)),
+        hidden=hidden,
+        deep=deep,
+        readout=_given(matrices.readout, (0, 0)),
+        inputs=np.ones(hidden.shape[1]),
+        first=np.ones((networks, first_width)),
+        second=np.ones(networks * second_width + 1),
+    )
+
+
 def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
     """Allocate everything that decoding needs. `disabled` lists channels that have been taken out of the model."""
     matrices = model.matrices
@@ -258,8 +284,6 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
     )
     header = model.header
     start = known_start(decoder.prior, len(header.outputs))
-    hidden = _given(matrices.hidden, (0, 0))
-    network = Network(hidden, _given(matrices.readout, (0, 0)), np.ones(hidden.shape[1]), np.ones(len(hidden) + 1))
     components = np.zeros((0, 0, 0)) if matrices.components is None else matrices.components
-    parts = bins, columns, network, decoder, components.astype(np.float32, order="C")
+    parts = bins, columns, _lay_out_network(model), decoder, components.astype(np.float32, order="C")
     return Plan(model.id, header.target, header.outputs, header.inputs, *parts, start, header.baseline_s)

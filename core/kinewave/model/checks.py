@@ -112,9 +112,14 @@ def _shapes(header: Header, matrices: Matrices) -> dict[str, tuple[int, ...]]:
     if filters:
         shapes |= {"transition": (d, d), "process_noise": (d, d), "prior": (d, d)}
     if header.decoder == "dkf":
-        m, h = _rows(matrices.weights, 0), _rows(matrices.hidden, 0)
-        _require(0 < min(m, h) <= max(m, h) <= MAX_NETWORK_WIDTH, "its network's size is impossible")
-        shapes |= {"weights": (m, n), "hidden": (h, m + 1), "readout": (q, h + 1), "information": (q, q)}
+        m, h, k = _rows(matrices.weights, 0), _rows(matrices.hidden, 0), _rows(matrices.deep, 0)
+        g = matrices.deep.shape[1] if matrices.deep is not None and matrices.deep.ndim > 1 else 0
+        sound = min(m, h, k, g) > 0 and max(m, h, k * g, len(header.taps)) <= MAX_NETWORK_WIDTH and not h % k
+        _require(sound, "its network's size is impossible")
+        _require(all(0 <= row < m and 0 < lag <= MAX_REACH for row, lag in header.taps), "a tap is out of range")
+        shapes |= {"weights": (m, n), "hidden": (h, m + len(header.taps) + 1), "deep": (k, g, h // k + 1)}
+        shapes |= {"readout": (q, k * g + 1), "information": (q, q)}
+    _require(header.decoder == "dkf" or not header.taps, "only a network has taps")
     if inputs.layout and inputs.components:
         shapes["components"] = (len(inputs.channels), inputs.components, inputs.layout.wires * inputs.layout.samples)
     return shapes

@@ -122,9 +122,11 @@ class Matrices:
     components: Floats | None = None
     """channels × k × (wires · samples): each electrode's principal components, the last k features."""
     hidden: Floats | None = None
-    """h × (m + 1), for `dkf`: a ReLU layer, with its biases last, on the m rows of `weights`."""
+    """For `dkf`, k·h × (m + taps + 1): the first ReLU layers of k networks, on the m rows of `weights`. Biases are last."""
+    deep: Floats | None = None
+    """k × g × (h + 1): each network's second ReLU layer."""
     readout: Floats | None = None
-    """q × (h + 1), for `dkf`: from that layer to y."""
+    """q × (k·g + 1): from those to y."""
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,8 @@ class Header:
     """Where it came from: the data's hash, the settings, the scores, the channels set aside."""
     baseline_s: float | None = None
     """The time constant of a running mean that is taken off every observation."""
+    taps: tuple[tuple[int, int], ...] = ()
+    """For `dkf`, more inputs of the networks: each is a row of `weights`, and how many bins ago its value is from."""
 
 
 @dataclass(frozen=True, eq=False)

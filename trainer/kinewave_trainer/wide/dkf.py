@@ -1,17 +1,20 @@
 """The discriminative Kalman filter: a small network reads the target out of the equations, and a filter smooths it.
 
 Ridge regression first reduces the equations to estimates of the movement's past, future, speed and place.
+The present
+movement is also estimated from recent counts alone, and a few earlier values of that give the network a memory.
 With so few inputs, a network needs only minutes of data. Each of four networks leaves out one fold, so the
-folds score them honestly; side by side, they make one hidden layer.
+folds score them honestly; the model averages them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
 from sklearn.neural_network import MLPRegressor
 
-from kinewave.arrays import Floats
+from kinewave.arrays import Floats, Ints
 from kinewave.model.spec import Matrices
 from kinewave_trainer.dataset import Dataset
 from kinewave_trainer.design import make_design
@@ -23,7 +26,11 @@ from kinewave_trainer.wide.tuning import tune_memory
 from kinewave_trainer.workers import checkpoint
 
 _COMPONENTS = 24
-_HIDDEN_UNITS = 128
+_LAYERS = (96, 48)
+_SHRINKAGE = 1.0
+_RECENT_NS = 250_000_000
+_TAPS_NS = (100_000_000, 200_000_000, 350_000_000)
+_INPUT_NOISE = 0.3
 _EPOCHS = 40
 _MOST_ROWS = 16_000
 _MOST_CROSSED_DIMENSIONS = 4
@@ -39,8 +46,8 @@ def _summaries(data: Dataset) -> Floats:
     usual = float(np.nanmean(speed)) or 1.0
     heading = velocity / (speed + usual / 2)
     around = ((velocity, (50, 100, 200, 400)), (speed, (100, 200, 400)), (np.abs(velocity), (100,)), (place, (500,)))
-    parts = [shifted(data, one, sign * ms * 10**6) for one, offsets in around for ms in offsets for sign in (-1, 1)]
-    parts += [velocity, speed, np.abs(velocity), np.log(speed + usual / 10), heading, place, np.abs(place), distance]
+    parts = [velocity, speed, place, np.abs(velocity), np.log(speed + usual / 10), heading, np.abs(place), distance]
+    parts += [shifted(data, one, sign * ms * 10**6) for one, offsets in around for ms in offsets for sign in (-1, 1)]
     if truth.shape[1] <= _MOST_CROSSED_DIMENSIONS:
         parts += [heading * place[:, [axis]] for axis in range(truth.shape[1])]
     return np.hstack([*parts, heading * np.roll(heading, 1, axis=1), (velocity * place).sum(axis=1, keepdims=True)])
@@ -51,33 +58,60 @@ def _unit_scale(values: Floats) -> Floats:
     return np.where(spread > 1e-9 * np.abs(values).max(axis=0), spread, np.inf)
 
 
-def _first_stage(trial: Trial) -> tuple[Floats, Floats]:
-    """Return weights fitted on every row (m × N), and each row's values from a fit that left its fold out."""
+def _ridge(trial: Trial, kept: Ints, summaries: Floats) -> list[Floats]:
+    """Regress on some of the equations, leaving out each fold in turn and then none: N × m each."""
     design, ledger = trial.design, trial.ledger
-    summaries = _summaries(design.data)[design.split.rows]
+    crossed = np.array([(ledger.columns[:, rows] @ summaries[rows])[kept] for rows in design.split.blocks])
+    model = replace(
+        trial.model, shrinkage=_SHRINKAGE, waveform_shrinkage=max(trial.model.waveform_shrinkage, _SHRINKAGE)
+    )
+    shrinkage, products = (
+        np.diag(shrinkage_of(design.data, ledger.choices, model)[kept]),
+        ledger.products[:, kept[:, None], kept],
+    )
+
+    def solve(blocks: Sequence[int]) -> Floats:
+        weights, size = (
+            np.zeros((len(ledger.choices), summaries.shape[1])),
+            len(summaries) * len(blocks) / len(products),
+        )
+        weights[kept] = np.linalg.solve(
+            products[list(blocks)].sum(axis=0) + size * shrinkage, crossed[list(blocks)].sum(axis=0)
+        )
+        return weights
+
+    return list(trial.threads.map(solve, [*(fold.fit_blocks for fold in design.folds), range(len(products))]))
+
+
+def _first_stage(trial: Trial) -> tuple[Floats, Floats, list[tuple[int, int]]]:
+    """Return weights fitted on every row (m × N), each row's inputs from a fit without its fold, and the taps."""
+    design, ledger = trial.design, trial.ledger
+    data, rows, n = design.data, design.split.rows, len(ledger.choices)
+    summaries = _summaries(data)[rows]
     summaries = (summaries - summaries.mean(axis=0)) / _unit_scale(summaries)
-    crossed = np.array([ledger.columns[:, rows] @ summaries[rows] for rows in design.split.blocks])
-    shrinkage, products = np.diag(shrinkage_of(design.data, ledger.choices, trial.model)), ledger.products.sum(axis=0)
-
-    def ridge(left_out: int | None) -> Floats:
-        if left_out is None:
-            return np.asarray(np.linalg.solve(products + len(summaries) * shrinkage, crossed.sum(axis=0)))
-        gram = products - ledger.products[left_out] + design.folds[left_out].size * shrinkage
-        return np.asarray(np.linalg.solve(gram, crossed.sum(axis=0) - crossed[left_out]))
-
-    *by_fold, whole = trial.threads.map(ridge, [*design.split.validated, None])
-    components = eigh(products, subset_by_index=[max(len(products) - _COMPONENTS, 0), len(products) - 1])[1]
-    pairs = zip(design.split.blocks, by_fold, strict=True)
-    values = np.vstack([ledger.columns[:, rows].T @ np.hstack([weights, components]) for rows, weights in pairs])
+    present, bin_ns = 2 * data.truth.shape[1] + 1, data.inputs.bin_ns
+    recent = np.flatnonzero([one.lag * bin_ns < _RECENT_NS - bin_ns / 2 or not one.lag for one in ledger.choices])
+    components = eigh(ledger.products.sum(axis=0), subset_by_index=[max(n - _COMPONENTS, 0), n - 1])[1]
+    pairs = zip(_ridge(trial, recent, summaries[:, :present]), _ridge(trial, np.arange(n), summaries), strict=True)
+    *by_fold, whole = (np.hstack([*pair, components]) for pair in pairs)
+    values = np.vstack(
+        [ledger.columns[:, block].T @ own for block, own in zip(design.split.blocks, by_fold, strict=True)]
+    )
     scale = _unit_scale(values)
-    return (np.hstack([whole, components]) / scale).T, values / scale
+    values /= scale
+    reach = max(one.lag + one.width for one in ledger.choices)
+    lags = sorted({lag for ns in _TAPS_NS if 0 < (lag := round(ns / bin_ns)) < reach})
+    series = np.zeros((len(data.truth), present))
+    series[rows] = values[:, :present]
+    earlier = [series[rows - lag] * (data.age[rows] >= lag)[:, None] for lag in lags]
+    return (whole / scale).T, np.hstack([values, *earlier]), [(row, lag) for lag in lags for row in range(present)]
 
 
-def _network(inputs: Floats, truth: Floats, seed: int) -> tuple[Floats, Floats]:
-    """Return the hidden and output layers, each with its biases last."""
-    stride = 1 + len(inputs) // _MOST_ROWS
+def _network(inputs: Floats, truth: Floats, seed: int) -> list[Floats]:
+    """Return the three layers, each with its biases last."""
+    stride, rng = 1 + len(inputs) // _MOST_ROWS, np.random.default_rng(seed)
     network = MLPRegressor(
-        hidden_layer_sizes=_HIDDEN_UNITS,
+        hidden_layer_sizes=_LAYERS,
         alpha=0.7,
         batch_size=min(256, len(inputs) // stride),
         learning_rate_init=2e-3,
@@ -85,34 +119,34 @@ def _network(inputs: Floats, truth: Floats, seed: int) -> tuple[Floats, Floats]:
     )
     for epoch in range(_EPOCHS):
         checkpoint()
-        rows = slice(epoch % stride, None, stride)
-        network.partial_fit(inputs[rows].astype(np.float32), truth[rows].astype(np.float32).squeeze())
-    hidden, readout = (
-        np.vstack(layer).T.astype(np.float64) for layer in zip(network.coefs_, network.intercepts_, strict=True)
-    )
-    return hidden, readout
+        own = inputs[epoch % stride :: stride].astype(np.float32)
+        own += _INPUT_NOISE * rng.standard_normal(own.shape, dtype=np.float32)
+        network.partial_fit(own, truth[epoch % stride :: stride].astype(np.float32).squeeze())
+    return [np.vstack(layer).T.astype(np.float64) for layer in zip(network.coefs_, network.intercepts_, strict=True)]
 
 
-def _layer(weights: Floats, inputs: Floats) -> Floats:
-    return np.asarray(inputs @ weights[:, :-1].T + weights[:, -1])
+def _forward(layers: Sequence[Floats], values: Floats) -> Floats:
+    for depth, weights in enumerate(layers):
+        values = (np.maximum(values, 0) if depth else values) @ weights[:, :-1].T + weights[:, -1]
+    return values
 
 
-def fit_dkf(trial: Trial, seed: int) -> tuple[Matrices, Trial]:
-    """Fit the read-out on a trial's equations. Also return a trial of the filter, on the networks' held-out values."""
+def fit_dkf(trial: Trial, seed: int) -> tuple[Matrices, list[tuple[int, int]], Trial]:
+    """Fit the read-out on a trial's equations. Also return its taps, and a trial of the filter on held-out values."""
     data, split = trial.design.data, trial.design.split
-    weights, inputs = _first_stage(trial)
+    weights, inputs, taps = _first_stage(trial)
     mean = data.truth[split.rows].mean(axis=0)
     truth = data.truth[split.rows] - mean
 
-    def member(block: int) -> tuple[Floats, Floats]:
+    def member(block: int) -> list[Floats]:
         fitted = np.delete(np.arange(len(truth)), split.blocks[block])
         return _network(inputs[fitted], truth[fitted] / truth.std(), (seed + block) % 2**32)
 
     members = list(trial.threads.map(member, split.validated))
     pairs = zip(members, split.blocks, strict=True)
-    read = np.vstack([_layer(out, np.maximum(_layer(hidden, inputs[rows]), 0)) for (hidden, out), rows in pairs])
+    read = np.vstack([_forward(layers, inputs[rows]) for layers, rows in pairs])
 
-    # Regressing the read-out on the state gives the discriminative update, Q⁻¹ − S⁻¹, in a form that is never indefinite.
+    # Regressing the read-out on the state gives the discriminative update, Q⁻¹ − S⁻¹, and never an indefinite one.
     offset = read.mean(axis=0)
     loading = (read - offset).T @ truth @ pseudo_inverse(truth.T @ truth)
     residual = read - offset - truth @ loading.T
@@ -122,8 +156,9 @@ def fit_dkf(trial: Trial, seed: int) -> tuple[Matrices, Trial]:
     reduced = [(information, (read[rows] - offset) @ into_y.T) for rows in split.blocks]
     tuned = tune_memory(Trial.of(design, trial.ledger, trial.threads, reduced))
 
-    biases = np.mean([out[:, -1] for _, out in members], axis=0) - offset
-    readout = np.column_stack([*(out[:, :-1] / len(members) for _, out in members), biases])
+    first, deep, last = zip(*members, strict=True)
+    biases = np.mean([out[:, -1] for out in last], axis=0) - offset
+    readout = np.column_stack([*(out[:, :-1] / len(members) for out in last), biases])
     dynamics = adjusted(
         fit_dynamics(data.truth - mean, split.rows, tuned.model), tuned.model, len(mean), data.inputs.bin_ns
     )
@@ -131,4 +166,4 @@ def fit_dkf(trial: Trial, seed: int) -> tuple[Matrices, Trial]:
         mean, weights, information / dynamics.noise_scale, readout=into_y @ readout / dynamics.noise_scale
     )
     state = {"transition": dynamics.transition, "process_noise": dynamics.process_noise, "prior": dynamics.prior}
-    return replace(matrices, hidden=np.vstack([hidden for hidden, _ in members]), **state), tuned
+    return replace(matrices, hidden=np.vstack(first), deep=np.array(deep), **state), taps, tuned

@@ -40,10 +40,10 @@ def search_wide(given: tuple[Scope, str, int], threads: Executor, progress: Prog
 
     search.grow(all_counts=True)
     choices, baseline_s = list(search.best.ledger.choices), search.best.model.baseline_s
-    matrices, trial = fit_dkf(search.best, seed)
+    matrices, taps, trial = fit_dkf(search.best, seed)
     progress(str(stage := Stage("network", choices, [search.best.risk, trial.risk])))
     scaled = list(zip(choices, columns(scope.data, choices, scope.split.rows)[1], strict=True))
-    return _finished(assemble(scope.data, "dkf", scaled, matrices, baseline_s), trial), [*search.stages, stage]
+    return _finished(assemble(scope.data, "dkf", scaled, matrices, baseline_s, taps), trial), [*search.stages, stage]
 
 
 def refitted(study: Study, earlier: Model, threads: Executor) -> Model:

@@ -84,6 +84,10 @@ class Search:
         return gained
 
     @property
+    def _has_waveforms(self) -> bool:
+        return any(choice.family for choice in self.best.ledger.choices)
+
+    @property
     def _reach(self) -> int:
         return max(choice.lag + choice.width for choice in self.best.ledger.choices)
 
@@ -105,12 +109,15 @@ class Search:
         self._finish("count windows")
 
     def _add_waveforms(self) -> None:
-        """Offer each feature's ranks."""
-        scope, settings = self._scope, ["waveform_shrinkage"]
+        """Offer each feature's ranks; then, if any has paid, the rest together, since their small gains may add up."""
+        scope, passed_over = self._scope, list[Choice]()
         for name, layer in layers.waveform_layers(scope.sources, scope.data.inputs, self._reach).items():
-            if self._offer(layer, *settings):
+            if self._offer(layer, *([] if self._has_waveforms else ["waveform_shrinkage"])):
                 self._finish(name)
-                settings = []
+            elif len(self.best.ledger.choices) + len(passed_over) + len(layer) <= scope.most_equations:
+                passed_over += layer
+        if self._has_waveforms and passed_over and self._offer(passed_over, "waveform_shrinkage"):
+            self._finish("other ranks")
 
     def _add_squares(self, forced: bool) -> None:
         """Offer squared rates."""
@@ -120,7 +127,7 @@ class Search:
     def tune(self) -> None:
         """Search the state model."""
         self._take(descend(self.best, "shrinkage", SHRINKAGES))
-        if any(choice.family for choice in self.best.ledger.choices):
+        if self._has_waveforms:
             self._take(descend(self.best, "waveform_shrinkage", SHRINKAGES))
         self._take(tune_structure(self.best, fixed_order=self._scope.ar_order is not None))
         self._finish("state model")
@@ -140,5 +147,5 @@ class Search:
     def grow(self, all_counts: bool = False) -> None:
         """Choose the equations. A network can use counts that a linear filter cannot, so it takes them all."""
         self._add_counts(all_counts)
-        self._add_waveforms()
         self._add_squares(all_counts)
+        self._add_waveforms()

@@ -13,14 +13,14 @@ from kinewave_trainer.ledger import Ledger
 from kinewave_trainer.risk import unchanged_risk
 from kinewave_trainer.workers import checkpoint
 
-LEAST_GAIN = 0.002
+_LEAST_GAIN = 0.002
 _REFIT_STATES = {"order", "hidden"}
 _REFIT_EQUATIONS = {"hidden", "shrinkage", "waveform_shrinkage"}
 
 
-def is_real_gain(before: Floats, after: Floats, least: float = LEAST_GAIN) -> bool:
-    """Tell whether the mean risk falls by this share, with at most one fold not agreeing."""
-    return bool(after.mean() < (1 - least) * before.mean() and np.count_nonzero(after >= before) <= 1)
+def is_real_gain(before: Floats, after: Floats) -> bool:
+    """Tell whether the mean risk falls by 0.2% or more, with at most one fold not agreeing."""
+    return bool(after.mean() < (1 - _LEAST_GAIN) * before.mean() and np.count_nonzero(after >= before) <= 1)
 
 
 @dataclass(frozen=True)
