@@ -162,6 +162,10 @@ class Control:
         """Train on a recording, by default the latest, and return the job's id. See `POST /v1/jobs`."""
         return str(self._call("POST", "/v1/jobs", json=options)["id"])
 
+    def jobs(self) -> list[Json]:
+        """List this run's jobs, newest first."""
+        return list(self._call("GET", "/v1/jobs"))
+
     def job(self, job_id: str, *, wait: bool = False) -> Json:
         """Give a job's progress; or wait until it has ended, however it ends."""
         while (job := self._call("GET", f"/v1/jobs/{quote(job_id, safe='')}"))["state"] == "running" and wait:

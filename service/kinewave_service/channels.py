@@ -55,7 +55,7 @@ class Channels:
         ]
 
     def switch(self, channel: int, enabled: bool) -> dict[str, Any]:
-        """Switch one by hand. That holds against automatic changes, until it is switched again."""
+        """Switch one by hand. Off holds until it is switched again; on, for as long as its present fault lasts."""
         with self._lock:
             described = next((one for one in self.describe() if one["id"] == channel), None)
             if described is None:
@@ -70,18 +70,22 @@ class Channels:
     def replace(self, disabled: frozenset[int]) -> None:
         """Set by hand all that are off."""
         with self._lock:
+            switched_on = self._service.disabled - disabled
             self._service.disable(disabled)
+            self._insisted = (self._insisted | switched_on) - disabled
             self._automatic.clear()
 
     def _check(self) -> None:
         readings, _, used = self._readings()
         faulty = {channel for channel in used if channel in readings and readings[channel].verdict in _FAULTS}
+        # When a whole array goes quiet, its busiest electrodes are called silent first.
+        fading = {channel for channel in used if channel in readings and readings[channel].fading}
         with self._lock:
             self._insisted &= faulty
             passed = {channel: 0 if channel in faulty else count + 1 for channel, count in self._automatic.items()}
             recovered = {channel for channel, count in passed.items() if count >= _HEALTHY_CHECKS}
-            failed = faulty - self._service.disabled - self._insisted
-            if len(faulty) > _MOST_DROPPED_SHARE * len(used):
+            failed = faulty - self._service.disabled - self._insisted if self._service.output.auto_drop else set()
+            if failed and len(faulty | fading) > _MOST_DROPPED_SHARE * len(used):
                 self._service.monitor.warn("array", "Over half of the electrodes look unhealthy, so none is dropped")
                 failed = set()
             if failed or recovered:
@@ -91,10 +95,10 @@ class Channels:
             )
 
     def watch(self) -> None:
-        """Drop and restore electrodes for as long as the process lives, whenever `auto_drop` is set."""
+        """For as long as the process lives, drop electrodes if `auto_drop` is set, and restore those it dropped."""
         while self._health.updated.wait():
             self._health.updated.clear()
-            if self._service.output.auto_drop:
+            if self._service.output.auto_drop or self._automatic:
                 try:
                     self._check()
                 except KinewaveError as error:

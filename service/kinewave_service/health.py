@@ -21,6 +21,7 @@ _MOST_FRAMES, _MOST_BYTES, _MOST_SNIPPETS = 200, 2**20, 4000
 """Of each poll. Faster than that is a replay, which is sampled so that it is not slowed."""
 _RATE_S, _SIZE_S = 2.0, 5.0
 _SILENT_SHARE, _LEAST_EXPECTED = 0.05, 30
+_FADING_SHARE, _LEAST_FADING_HZ = 0.25, 3.0
 _NOISY_TIMES, _NOISY_MARGIN_HZ = 4.0, 20.0
 _SHIFT, _LEAST_SNIPPETS = 1.4, 100
 _EVENTS, _SNIPPETS, _SIZES = range(3)
@@ -33,6 +34,8 @@ class Reading:
     rate_hz: float | None = None
     size: float | None = None
     verdict: Verdict = "unknown"
+    fading: bool = False
+    """Far below its usual rate, though perhaps not yet for long enough to be called silent."""
 
 
 def _since(seconds: Floats, sums: Floats, wanted_s: float) -> tuple[float, Floats] | None:
@@ -44,9 +47,8 @@ def _since(seconds: Floats, sums: Floats, wanted_s: float) -> tuple[float, Float
 def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
     """`seconds` and `sums` (buckets × 3) are totals from now back."""
     recent = _since(seconds, sums, _RATE_S) or (float(seconds[-1]), sums[-1])
-    sized = sums[
-        min(max(np.searchsorted(seconds, _SIZE_S), np.searchsorted(sums[:, _SNIPPETS], _LEAST_SNIPPETS)), len(sums) - 1)
-    ]
+    enough = max(int(np.searchsorted(seconds, _SIZE_S)), int(np.searchsorted(sums[:, _SNIPPETS], _LEAST_SNIPPETS)))
+    sized = sums[min(enough, len(sums) - 1)]
     rate_hz, size = (
         float(recent[1][_EVENTS] / recent[0]),
         float(sized[_SIZES] / sized[_SNIPPETS]) if sized[_SNIPPETS] else None,
@@ -70,7 +72,8 @@ def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
         and not 1 / _SHIFT < size / usual_size < _SHIFT
     ):
         verdict = "shifted"
-    return Reading(rate_hz, size, verdict)
+    fading = usual_hz is not None and usual_hz >= _LEAST_FADING_HZ and rate_hz < _FADING_SHARE * usual_hz
+    return Reading(rate_hz, size, verdict, fading)
 
 
 class Health:
@@ -98,6 +101,7 @@ class Health:
                 continue
             message = wire.unpack(frame)
             if message["type"] == "hello":
+                self._tally(batches)  # Their time has been counted.
                 self._hello, self._until_ns, batches = wire.parse_hello(message), None, []
             elif message["type"] == "events" and self._hello:
                 try:

@@ -86,7 +86,7 @@ class Jobs:
         return self._folder / f"{job.id}.html"
 
     def start(self, recording_id: str | None, *, refit: bool, activate: bool, **options: Any) -> Job:
-        """Train on a recording, by default the latest, stopping it if it is running. `options` are the trainer's flags."""
+        """Train on a recording, by default the latest, stopping it if need be. `options` are the trainer's flags."""
         service = self._service
         with self._lock:
             if any(job.state == "running" for job in self._jobs.values()):
@@ -114,7 +114,10 @@ class Jobs:
                 for name, value in (options | files).items()
                 if value is not None
             ]
-            process = _spawn([str(source.resolve()), *flags, "--json"])
+            try:
+                process = _spawn([str(source.resolve()), *flags, "--json"])
+            except OSError as error:
+                raise ConflictError(f"the trainer cannot be started: {error.strerror}") from error
             self._jobs = dict([*self._jobs.items(), (job.id, job)][-_KEPT_JOBS:])
             self._running = (
                 process,
@@ -138,11 +141,13 @@ class Jobs:
             try:
                 if job.state == "running":
                     self._finish(job, process.returncode, "".join(printed), output)
-            except KinewaveError as error:
-                job.state, job.error = "failed", str(error)
+            except (KinewaveError, OSError, ValueError) as error:  # A job left running would block all others.
+                job.error, job.state = str(error), "failed"
                 log.error("Job %s failed: %s", job.id, error)
-            for leftover in (output, *self._folder.glob(".*.part*")):
-                leftover.unlink(missing_ok=True)
+            report = [] if job.state == "done" else [output.with_suffix(".html")]
+            for leftover in (output, *report, *self._folder.glob(".*.part*")):
+                with suppress(OSError):
+                    leftover.unlink()
 
     def _finish(self, job: Job, status: int, printed: str, output: Path) -> None:
         if status:

@@ -60,7 +60,7 @@ def test_a_hung_engine_is_replaced_and_stays_stopped(fragile):
     fragile.control.stop()
     (hung := engine_of(fragile)).suspend()
     wait_until(lambda: has_ended(hung.pid))
-    wait_until(lambda: engine_of(fragile).pid != hung.pid and fragile.control.status()["state"] == "stopped")
+    wait_until(lambda: (now := fragile.control.status())["engine"]["pid"] != hung.pid and now["state"] == "stopped")
     with RawRig(fragile.ingest) as rig:
         rig.hello()
         assert [one["state"] for one in rig.play([{"until_ns": 0}, {"until_ns": BIN_NS}])] == ["stopped"]

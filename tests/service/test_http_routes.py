@@ -11,7 +11,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 from websockets.sync.client import connect
 
-from tests.support.service import assert_decoded
+from tests.support.service import UNADAPTED, assert_decoded
 
 
 @pytest.fixture
@@ -35,7 +35,8 @@ def test_models(api, files, joint_model, counts_model):
     assert api.post("/v1/models", content=content).json() == {"id": counts_model.id}
     assert [model["id"] for model in api.get("/v1/models").json()].count(counts_model.id) == 1
     assert api.get(f"/v1/models/{counts_model.id}").content == content
-    assert api.get("/v1/model").json()["equations"] == joint_model.describe()["equations"]
+    equations = [{"width": None} | equation for equation in joint_model.describe()["equations"]]
+    assert api.get("/v1/model").json()["equations"] == equations
     assert api.put("/v1/model", json={"id": "0" * 16}).status_code == 404
     assert api.put("/v1/model", json={"id": counts_model.id}).json()["id"] == counts_model.id
     assert api.post("/v1/model/rollback").json()["id"] == joint_model.id
@@ -50,7 +51,7 @@ def test_run_control(api):
 def test_settings_change_only_what_is_named(api, method):
     api.request(method, "/v1/settings", json={"speed_limit": 3})
     api.request(method, "/v1/settings", json={"gain": 2})
-    assert api.get("/v1/settings").json() == {"gain": 2, "speed_limit": 3, "stall_ms": 60_000}
+    assert api.get("/v1/settings").json() == {"gain": 2, "speed_limit": 3, "stall_ms": 60_000, **UNADAPTED}
     assert api.request(method, "/v1/settings", json={"speed_limit": None}).json()["speed_limit"] is None
 
 

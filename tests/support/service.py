@@ -17,13 +17,14 @@ import zmq
 import kinewave
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events, Snippets
-from kinewave_clients import Control, Rig
+from kinewave_clients import Control, ControlError, Rig
 from tests.support.commands import KINEWAVE
 
 ANY_PORTS = {"--ingest": "tcp://127.0.0.1:*", "--publish": "tcp://127.0.0.1:*", "--http": "127.0.0.1:0"}
 DEADLINE_S = 60
 BIN_NS = 16_000_000
 NO_STALL = ("--stall-ms", 60_000)
+UNADAPTED = {"baseline_s": None, "bias_s": None, "auto_drop": False}
 
 
 def wait_until(condition, timeout_s=DEADLINE_S):
@@ -250,12 +251,17 @@ def shared_service(tmp_path_factory, files):
 def service(shared_service, joint_model):
     """A running service with the joint model, no live stream, and a stall time that no test reaches."""
     control = shared_service.control
+    for job in control.jobs()[:1]:
+        with suppress(ControlError):  # It has ended.
+            control.cancel_job(job["id"])
     if control.status()["recording"]:
         control.stop_recording()
     control.settings(stall_ms=20)
     time.sleep(0.04)
     wait_until(lambda: control.status()["state"] != "ok")
-    control.settings(gain=1.0, speed_limit=None, stall_ms=60_000)
+    control.settings(gain=1.0, speed_limit=None, stall_ms=60_000, **UNADAPTED)
+    control.set_shadow(None)
+    control.disable_only([])
     control.activate(joint_model.id)
     control.start()
     restarts = control.status()["engine"]["restarts"]

@@ -51,10 +51,13 @@ def rig(
     pace = parse_speed(speed)
     if not (1 <= channels <= MAX_CHANNELS and min(seed, block) >= 0 and 0 <= drift <= 10 and 0 <= fail_fraction <= 1):
         raise KinewaveError(
-            f"--channels must be 1 to {MAX_CHANNELS}, --drift 0 to 10, --fail-fraction 0 to 1, and --seed and --block at least 0"
+            f"--channels must be 1 to {MAX_CHANNELS}, --drift 0 to 10, --fail-fraction 0 to 1, "
+            "and --seed and --block at least 0"
         )
     if seconds is not None and not 0 < seconds < math.inf:
         raise KinewaveError("--seconds must be above 0")
+    if not 0 <= fail_at < math.inf:
+        raise KinewaveError("--fail-at must be at least 0")
     with Rig(ingest, waveform=LAYOUT, name="simulated subject", keys=keys, timeout_s=TIMEOUT_S) as link:
         size = dimensions or (3 if len(link.welcome.outputs) == 3 else 2)
         task_rng, user_rng, rng = np.random.default_rng([seed, block]).spawn(3)

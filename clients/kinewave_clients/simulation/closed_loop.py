@@ -30,7 +30,8 @@ def run_block(
             due = max(due + BIN_S / speed, time.perf_counter() - _CATCH_UP_S)
             time.sleep(max(due - time.perf_counter(), 0))
         sent = rig.send(events.time_ns, events.channel, (number + 1) * DEFAULT_BIN_NS, waveform=events.snippets.load())
-        estimates = rig.flush() if sent else []
+        # A stall belongs to no bin, and comes of wall time, which must not reach the outcome.
+        estimates = [one for one in rig.flush() if one.bin is not None] if sent else []
         if estimates and not by_hand:
             if estimates[-1].target != "velocity" or len(estimates[-1].value) != len(velocity):
                 raise KinewaveError(

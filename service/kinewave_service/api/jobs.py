@@ -5,12 +5,15 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
-from starlette.responses import HTMLResponse
+from starlette.responses import HTMLResponse, Response
 
 from kinewave_service.api.context import CurrentJobs
 from kinewave_service.api.schemas import ModelId, RecordingId, Request, problems
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+_PAGE: dict[str, Any] = {"content": {"text/html": {}}}
+"""Declared for success alone, since failures are JSON."""
 
 
 class NewJob(Request):
@@ -76,7 +79,7 @@ def cancel_job(jobs: CurrentJobs, job_id: str) -> Job:
     return Job.model_validate(jobs.cancel(job_id), from_attributes=True)
 
 
-@router.get("/{job_id}/report", response_class=HTMLResponse, responses=problems(404, 422))
+@router.get("/{job_id}/report", response_class=Response, responses={200: _PAGE, **problems(404, 422)})
 def job_report(jobs: CurrentJobs, job_id: str) -> HTMLResponse:
     """Give the page about a finished job's model."""
     return HTMLResponse(jobs.report(job_id).read_bytes())

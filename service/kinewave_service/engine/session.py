@@ -1,47 +1,23 @@
 """A rig's stream and the model that decodes it. It knows nothing of sockets or wall time."""
 
-from collections import deque
 from typing import Any
 
 import numpy as np
 
 from kinewave import wire
 from kinewave.arrays import Floats
-from kinewave.clock import MILLISECOND_NS, RESET_NS
 from kinewave.decoding.scheduling import TimeError
-from kinewave.decoding.snapshot import restore_snapshot, take_snapshot
 from kinewave.decoding.state import COUNTERS, EVENTS, Plan
 from kinewave.decoding.stream import Stream
 from kinewave.errors import KinewaveError
-from kinewave.layout import FEATURES, INT16_SNIPPETS, NO_PAYLOAD
-from kinewave.model.spec import describe_payload
+from kinewave.layout import INT16_SNIPPETS
 from kinewave.wire import Batch, Hello, Message, RefusalError
+from kinewave_service.engine.feeding import check_layout, feed
+from kinewave_service.engine.history import History
 from kinewave_service.engine.output import Output
+from kinewave_service.engine.resuming import restore_state, save_state
 from kinewave_service.settings import OutputSettings
 from kinewave_service.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
-
-_HISTORY_NS = 3000 * MILLISECOND_NS
-"""A new model is first run over this much of the past: the longest window that training uses, and time to settle."""
-_HISTORY_BYTES = 8 * 2**20
-_BATCH_OVERHEAD_BYTES = 1024
-
-
-def _decode(stream: Stream, batch: Batch) -> Floats:
-    inputs = stream.plan.inputs
-    times, channels, _payload, kind, until_ns = batch
-    if not inputs.features:
-        return stream.push_bytes(times, channels, b"", NO_PAYLOAD, until_ns)
-    if times and not (NO_PAYLOAD < kind < FEATURES if inputs.layout else batch.feature_count == len(inputs.features)):
-        found = "waveforms" if NO_PAYLOAD < kind < FEATURES else describe_payload(None, batch.feature_count)
-        raise RefusalError("layout", f"the model needs {inputs.payload}, but the message has {found}")
-    return stream.push_bytes(*batch)
-
-
-def _check_layout(plan: Plan, hello: Hello) -> None:
-    if plan.inputs.layout and hello.layout and not plan.inputs.layout.matches(hello.layout):
-        raise RefusalError(
-            "layout", f"the model was trained on {plan.inputs.payload}, but the rig's snippet layout is {hello.layout}"
-        )
 
 
 class Session:
@@ -58,13 +34,13 @@ class Session:
         self.hello: Hello | None = None
         self.until_ns = 0
         self._seq = self._skipped_from = 0
-        self._history: deque[Batch] = deque()
-        self._history_bytes = 0
+        self._history = History()
+        self.remember = self._history.add
 
     def begin(self, hello: Hello, resume: object = None) -> Message:
         """Start a stream, perhaps from a recording's saved state, and return the `welcome`."""
         if self.stream:
-            _check_layout(self.stream.plan, hello)
+            check_layout(self.stream.plan, hello)
         if resume is None:
             self.end()
         else:
@@ -87,7 +63,7 @@ class Session:
     def end(self) -> None:
         """Forget the stream."""
         self.hello = None
-        self._seq = self._skipped_from = self._history_bytes = 0
+        self._seq = self._skipped_from = 0
         self._history.clear()
         for stream in self._streams():
             stream.scheduler.abandon()
@@ -102,8 +78,8 @@ class Session:
         assert self.shadow
         assert self.hello
         try:
-            _check_layout(self.shadow[0].plan, self.hello)
-            return self.shadow[1].estimates(_decode(self.shadow[0], batch), running=True)
+            check_layout(self.shadow[0].plan, self.hello)
+            return self.shadow[1].estimates(feed(self.shadow[0], batch), running=True)
         except KinewaveError:
             return []
 
@@ -125,7 +101,7 @@ class Session:
         if unread and not np.isfinite(np.frombuffer(batch.payload, np.float32)).all():
             raise RefusalError("malformed", "the waveform or features hold a non-finite value")
         if stream and output:
-            frames = output.estimates(_decode(stream, batch), self.running)
+            frames = output.estimates(feed(stream, batch), self.running)
         else:
             self._stream_counters[EVENTS] += len(batch.times) // 8
         if seq > self._seq:
@@ -133,17 +109,6 @@ class Session:
         self._skipped_from = max(self._seq, 1) if seq > self._seq else 0
         self._seq, self.until_ns = seq + 1, batch.until_ns
         return batch, frames
-
-    def remember(self, batch: Batch) -> None:
-        """Keep the recent past, for a model that may take over."""
-        history = self._history
-        history.append(batch)
-        self._history_bytes += len(batch.times) + len(batch.payload) + _BATCH_OVERHEAD_BYTES
-        while len(history) > 1 and (
-            not -RESET_NS <= batch.until_ns - history[0].until_ns <= _HISTORY_NS or self._history_bytes > _HISTORY_BYTES
-        ):
-            oldest = history.popleft()
-            self._history_bytes -= len(oldest.times) + len(oldest.payload) + _BATCH_OVERHEAD_BYTES
 
     def reset(self, value: Floats | None) -> None:
         """Restart the filter."""
@@ -167,11 +132,11 @@ class Session:
     def primed(self, plan: Plan) -> Stream:
         """Return a stream that has seen the recent past, and so has the same open bin as the present one."""
         if self.hello:
-            _check_layout(plan, self.hello)
+            check_layout(plan, self.hello)
         stream = Stream(plan)
         stream.track_baselines(self.settings.baseline_s)
-        for batch in self._history:
-            _decode(stream, batch)
+        for batch in self._history.batches:
+            feed(stream, batch)
         return stream
 
     def switch(self, stream: Stream) -> None:
@@ -186,10 +151,9 @@ class Session:
         """Return a `hello` that resumes the stream exactly where it is."""
         if not self.hello:
             return None
-        resume: Message = {"seq": self._seq, "history": [batch.message(0) for batch in self._history]}
+        resume: Message = {"seq": self._seq, "history": [batch.message(0) for batch in self._history.batches]}
         if self.stream and self.output:
-            resume |= {"model": self.stream.plan.model_id, "state": take_snapshot(self.stream)}
-            resume |= {"at_rest": self.output.at_rest, "bias": self.output.bias}
+            resume |= save_state(self.stream, self.output)
         return {**self.hello.message(), "resume": resume}
 
     def _resume(self, hello: Hello, resume: Any) -> None:
@@ -198,20 +162,11 @@ class Session:
             raise RefusalError("malformed", "resume must be the map that a recording holds")
         history = [wire.parse_events(one if type(one) is dict else {}, hello)[1] for one in resume["history"]]
         if self.stream and self.output and resume.get("model") == self.stream.plan.model_id:
-            at_rest = wire.parse_reset({"value": resume.get("at_rest")})
-            if at_rest is None or len(at_rest) != len(self.output.at_rest) or np.abs(at_rest).max() > 1e100:
-                raise RefusalError("malformed", "resume.at_rest does not fit the model")
-            bias = wire.parse_reset({"value": resume.get("bias", [0.0] * len(at_rest))})
-            if bias is None or len(bias) != len(at_rest) or np.abs(bias).max() > 1e100:
-                raise RefusalError("malformed", "resume.bias does not fit the model")
-            restore_snapshot(self.stream, resume.get("state", {}))
-            self.output.bias = bias.tolist()
+            restore_state(self.stream, self.output, resume)
             if self.shadow:
                 self.shadow[0].scheduler.abandon()
-            if self.stream.plan.target == "position":
-                self.output.at_rest = at_rest.tolist()
             self._history.clear()
-            self._skipped_from = self._history_bytes = 0
+            self._skipped_from = 0
         else:
             self.end()
         self._seq = resume["seq"]

@@ -1,0 +1,31 @@
+"""A model's share of the `resume` map, with which a recording that began mid-stream is replayed."""
+
+import numpy as np
+
+from kinewave import wire
+from kinewave.decoding.snapshot import restore_snapshot, take_snapshot
+from kinewave.decoding.stream import Stream
+from kinewave.wire import Message, RefusalError
+from kinewave_service.engine.output import Output
+
+
+def save_state(stream: Stream, output: Output) -> Message:
+    """Return everything that decoding has changed."""
+    state = take_snapshot(stream)
+    return {"model": stream.plan.model_id, "state": state, "at_rest": output.at_rest, "bias": output.bias}
+
+
+def _vector(resume: Message, key: str, size: int) -> list[float]:
+    vector = wire.parse_reset({"value": resume.get(key)})
+    if vector is None or len(vector) != size or np.abs(vector).max() > 1e100:
+        raise RefusalError("malformed", f"resume.{key} does not fit the model")
+    return list(vector.tolist())
+
+
+def restore_state(stream: Stream, output: Output, resume: Message) -> None:
+    """Take on a saved state whole, or not at all. It need not be trusted."""
+    at_rest, bias = (_vector(resume, key, len(output.at_rest)) for key in ("at_rest", "bias"))
+    restore_snapshot(stream, resume.get("state", {}))
+    output.bias = bias
+    if stream.plan.target == "position":
+        output.at_rest = at_rest
