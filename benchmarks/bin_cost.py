@@ -16,7 +16,7 @@ from kinewave.recording.events import Events
 
 BINS = 1000
 BIN_NS = 16_000_000
-MODELS = {"paper preset": ("--preset", "paper")}
+MODELS = {"paper preset": ("--preset", "paper"), "default": (), "dkf": ("--decoder", "dkf")}
 
 
 def ours(model: Path, batches: list[Events]) -> Callable[[], None]:

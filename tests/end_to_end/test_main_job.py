@@ -41,7 +41,7 @@ def test_eight_seconds_run_with_a_warning(tmp_path, service, real_data):
 
 @pytest.mark.parametrize(
     ("name", "decoder", "least_r2"),
-    [("jango", "kalman", 0.515), ("nick", "kalman", 0.576), ("nick-hybrid", "kalman", 0.4), ("nick", "dkf", 0.7)],
+    [("jango", "kalman", 0.515), ("nick", "kalman", 0.576), ("nick-hybrid", "kalman", 0.4), ("nick", "dkf", 0.767)],
 )
 def test_motor_cortex(tmp_path, service, motor_data, name, decoder, least_r2):
     trained = main_job(tmp_path, service, motor_data / f"{name}.npz", "--decoder", decoder)

@@ -124,8 +124,9 @@ class Stream:
             columns.baseline[:] = 0.0
 
     def reweight(self, other: Plan) -> None:
-        """Take on the weights of the same model with other channels switched off. All state is kept."""
+        """Take on the weights of the same model with other channels switched off. Lags and the filter are kept."""
         plan = self.plan
+        plan.columns.baseline[~plan.columns.weights.any(axis=0)] = 0.0  # While off, it followed the fault.
         plan.columns.weights[:], plan.columns.information[:] = other.columns.weights, other.columns.information
         plan.bins.counted[:], plan.filter.settled[0] = other.bins.counted, False
 
