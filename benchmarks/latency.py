@@ -23,7 +23,7 @@ from benchmarks.streaming import batches, dealer, greet, round_trip_us, serving
 from kinewave.arrays import Floats
 from kinewave_clients import Control
 
-BINS = 3750
+BINS = 1500
 OPTIONS = ((), ("--busy-poll",), ("--cpu", "1"), ("--realtime",), ("--cpu", "1", "--realtime"))
 POLL_S = 0.1
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from kinewave.decoding.state import COUNTERS, Plan, lay_out
+from kinewave.decoding.planning import lay_out
+from kinewave.decoding.state import COUNTERS, Plan
 from kinewave.errors import KinewaveError
 from kinewave.model.dropping import noise_precision, without_channels
 from kinewave.model.spec import Model

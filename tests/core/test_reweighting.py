@@ -1,7 +1,7 @@
 import numpy as np
 
 from kinewave import Stream
-from kinewave.decoding.state import lay_out
+from kinewave.decoding.planning import lay_out
 from kinewave.model.dropping import noise_precision, without_channels
 
 BIN_NS = 16_000_000

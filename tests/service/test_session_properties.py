@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kinewave import KinewaveError, wire
-from kinewave.decoding.state import lay_out
+from kinewave.decoding.planning import lay_out
 from kinewave_service.engine.session import Session
 from kinewave_service.shared import Shared
 from tests.support.service import BIN_NS

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kinewave.arrays import Floats, Ints
-from kinewave.decoding.state import known_start
+from kinewave.decoding.planning import known_start
 from kinewave_trainer.dataset import Dataset
 from kinewave_trainer.dynamics import Dynamics, StateModel, adjusted, fit_dynamics, observed_states
 from kinewave_trainer.linear import pseudo_inverse

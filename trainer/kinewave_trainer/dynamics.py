@@ -15,6 +15,7 @@ from kinewave_trainer.linear import pseudo_inverse
 
 Hidden = Literal["change", "position", "lead"]
 """The target's rate of change (acceleration), its integral, and its value a little later."""
+_REDUNDANT_BELOW = 1e-6
 _LEAD_NS = 150_000_000
 _LEAK_NS = 1_000_000_000
 _SLOW_NOISE_NS = 1_000_000_000
@@ -119,7 +120,9 @@ def fit_dynamics(centred: Floats, rows: Ints, model: StateModel) -> Dynamics:
     past, present = past[known], centred[rows[known]]
     prior = past.T @ past / len(past)
     transition, process_noise = np.eye(d, k=-q), np.zeros((d, d))
-    transition[:q] = present.T @ past / len(past) @ pseudo_inverse(prior)
+    # Past positions nearly repeat past velocities. Fitting their tiny difference would make the filter ill-conditioned.
+    precision = pseudo_inverse(prior, _REDUNDANT_BELOW) if model.hidden else pseudo_inverse(prior)
+    transition[:q] = present.T @ past / len(past) @ precision
     residual = present - past @ transition[:q].T
     process_noise[:q, :q] = residual.T @ residual / len(past)
     return Dynamics(transition, process_noise, prior)

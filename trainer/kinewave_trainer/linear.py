@@ -9,12 +9,12 @@ LEAST_VARIANCE = 1e-6
 """A unit-variance column with less than this left, given the others, is a copy of them."""
 
 
-def pseudo_inverse(covariance: Floats) -> Floats:
+def pseudo_inverse(covariance: Floats, redundant_below: float = 1e-11) -> Floats:
     """Invert whatever its variables' units; constant or redundant ones get no weight."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     both = np.outer(scale, scale)
-    return np.asarray(np.linalg.pinv(covariance * both, rcond=1e-11, hermitian=True) * both)
+    return np.asarray(np.linalg.pinv(covariance * both, rcond=redundant_below, hermitian=True) * both)
 
 
 def inverse(covariance: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kinewave.arrays import Floats, Ints
 from kinewave.compiled import kernel
-from kinewave.decoding.state import baseline_rate
+from kinewave.decoding.planning import baseline_rate
 from kinewave.features import Family
 from kinewave.model.spec import MAX_LAG
 from kinewave.transforms import CODES, Transform, transform

@@ -21,7 +21,7 @@ from kinewave.decoding.state import (
     Columns,
 )
 from kinewave.features import load_event, moment
-from kinewave.transforms import PER_EVENT, TABLE, transform
+from kinewave.transforms import IDENTITY, PER_EVENT, TABLE, transform
 
 _MASK = RING_ROWS - 1
 
@@ -86,38 +86,54 @@ def extend_sums(bins: Bins) -> None:
 
 
 @inner
+def _gather(columns: Columns, bins: Bins, run: int) -> None:
+    """Write the signals of a run of equations, which share their lag and width, to `columns.observed`."""
+    first, stop = columns.run_start[run], columns.run_start[run + 1]
+    row, width = bins.clock[OPEN_ROW] - columns.lag[run], columns.width[run]
+    signals, out = columns.signal[first:stop], columns.observed[first:stop]
+    if width:
+        mask, share = len(bins.running) - 1, 1.0 / width
+        now, then = bins.running[row & mask], bins.running[(row - width) & mask]
+        for index in range(len(out)):
+            out[index] = (now[signals[index]] - then[signals[index]]) * share + bins.mean[signals[index]]
+    else:
+        values = bins.ring[row & _MASK]
+        for index in range(len(out)):
+            out[index] = values[signals[index]]
+
+
+@inner
 def observe(columns: Columns, bins: Bins, j: Floats) -> None:
     """Fill `columns.observed` for the open bin, and `j` with its J."""
-    ring, running, open_row, mask = bins.ring, bins.running, bins.clock[OPEN_ROW], len(bins.running) - 1
-    knots, values, table_start = columns.knots, columns.values, columns.table_start
+    observed, knots, values, table_start = columns.observed, columns.knots, columns.values, columns.table_start
     for a in range(len(j)):
         for b in range(len(j)):
             j[a, b] = columns.information[a, b]
-    for index in range(len(columns.observed)):
-        row, signal, width = open_row - columns.lag[index], columns.signal[index], columns.width[index]
-        if width:
-            value = (running[row & mask, signal] - running[(row - width) & mask, signal]) / width + bins.mean[signal]
-        else:
-            value = ring[row & _MASK, signal]
-        code = columns.code[index]
-        if code == PER_EVENT:
-            count = ring[row & _MASK, columns.count_signal[index]]
-            value -= count * columns.mean[index]
-            # A missing sum still adds to J, as an average one, so that J stays symmetric.
-            for a in range(len(j) if count > 0.0 else 0):
-                for b in range(len(j)):
-                    j[a, b] += count * columns.weights[a, index] * columns.loading[index, b]
-        else:
-            value = transform(code, value, knots, values, table_start[index], table_start[index + 1])
-            value -= columns.mean[index]
-        columns.observed[index] = 0.0 if math.isnan(value) else value * columns.inverse_scale[index]
+    for run in range(len(columns.code)):
+        _gather(columns, bins, run)
+        code, first, stop = columns.code[run], columns.run_start[run], columns.run_start[run + 1]
+        for index in range(first, stop if code != IDENTITY else first):
+            if code == PER_EVENT:
+                count = bins.ring[(bins.clock[OPEN_ROW] - columns.lag[run]) & _MASK, columns.count_signal[index]]
+                observed[index] -= (count - 1.0) * columns.mean[index]  # The last is taken off below.
+                # A missing sum still adds to J, as an average one, so that J stays symmetric.
+                for a in range(len(j) if count > 0.0 else 0):
+                    for b in range(len(j)):
+                        j[a, b] += count * columns.weights[a, index] * columns.loading[index, b]
+            else:
+                observed[index] = transform(
+                    code, observed[index], knots, values, table_start[index], table_start[index + 1]
+                )
+    for index in range(len(observed)):
+        value = (observed[index] - columns.mean[index]) * columns.inverse_scale[index]
+        observed[index] = 0.0 if math.isnan(value) else value
 
 
 @inner
 def remove_baseline(columns: Columns) -> None:
     """Take each observation's running mean off it, and then update that mean."""
     rate = columns.baseline_rate[0]
-    for index in range(len(columns.observed)):
+    for index in range(len(columns.observed) if rate else 0):
         columns.observed[index] -= columns.baseline[index]
         columns.baseline[index] += rate * columns.observed[index]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kinewave.arrays import Array, Floats
-from kinewave.decoding.state import sources_of
+from kinewave.decoding.planning import sources_of
 from kinewave.decoding.stream import Estimates, Stream
 from kinewave.errors import KinewaveError, warn
 from kinewave.model.spec import Model, describe_payload

@@ -12,8 +12,9 @@ from kinewave.clock import LIMIT_NS, bin_centres_ns
 from kinewave.columns import event_columns
 from kinewave.decoding import filtering
 from kinewave.decoding.pipeline import Pipeline, compile_pipeline
+from kinewave.decoding.planning import baseline_rate, lay_out
 from kinewave.decoding.scheduling import Scheduler, TimeError
-from kinewave.decoding.state import OPEN_BINS, WIENER, Bins, Plan, baseline_rate, lay_out
+from kinewave.decoding.state import OPEN_BINS, WIENER, Bins, Plan
 from kinewave.errors import KinewaveError
 from kinewave.features import component_scores, waveform_features
 from kinewave.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
@@ -83,9 +84,9 @@ class Stream:
         kind, payload = NO_PAYLOAD, b""
         if inputs.features and times:
             kind, payload = self._payload(np.asarray(waveform if inputs.layout else features), len(times) // 8)
-        rows = self.push_bytes(times, channels, payload, kind, int(until_ns))
-        covariances = rows[:, 1 + p :].reshape(-1, p, p).copy() if self.has_covariance else None
-        return Estimates(rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p].copy(), covariances, inputs.bin_ns)
+        rows = self.push_bytes(times, channels, payload, kind, int(until_ns)).copy()
+        covariances = rows[:, 1 + p :].reshape(-1, p, p) if self.has_covariance else None
+        return Estimates(rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p], covariances, inputs.bin_ns)
 
     def _payload(self, given: Array, n: int) -> tuple[int, bytes]:
         inputs, layout = self.plan.inputs, self.plan.inputs.layout

@@ -43,6 +43,9 @@ class Electrode:
 
 def _common_snippets(electrodes: Sequence[Electrode]) -> list[Snippets | None]:
     found = [one.snippets for one in electrodes if one.snippets]
+    for snippets in found:
+        if problem := snippets.layout.problem():
+            raise KinewaveError(problem)
     if not found or len(found) < len(electrodes) or len({(one.layout.samples, round(one.hz)) for one in found}) > 1:
         if found:
             warn("the electrodes' snippets differ in length or rate, so only their counts are read")

@@ -122,7 +122,7 @@ class Matrices:
     components: Floats | None = None
     """channels × k × (wires · samples): each electrode's principal components, the last k features."""
     hidden: Floats | None = None
-    """For `dkf`, k·h × (m + taps + 1): the first ReLU layers of k networks, on the m rows of `weights`. Biases are last."""
+    """For `dkf`, k·h × (m + taps + 1): k first ReLU layers, on the m rows of `weights`; biases last."""
     deep: Floats | None = None
     """k × g × (h + 1): each network's second ReLU layer."""
     readout: Floats | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import msgpack
 
 from kinewave.arrays import Floats
-from kinewave.decoding.state import baseline_rate
+from kinewave.decoding.planning import baseline_rate
 from kinewave.decoding.stream import Stream
 from kinewave_service.settings import OutputSettings
 from kinewave_service.shared import LIMITED

@@ -6,7 +6,7 @@ import msgpack
 import numpy as np
 
 from kinewave.clock import DEFAULT_BIN_NS
-from kinewave.decoding.state import lay_out
+from kinewave.decoding.planning import lay_out
 from kinewave.features import feature_names
 from kinewave.layout import INT16_SNIPPETS, Layout
 from kinewave.model.spec import Equation, Header, Inputs, Matrices, Model, Signal

@@ -17,7 +17,7 @@ function hintOf({ status, rig, jobs, models, recordings }) {
   }
   if (rig !== "live") return `Next: connect a rig. For a simulated subject, run: kinewave rig --ingest ${status.engine.ingest}`;
   if (!status.model) return "Next: press Start recording, and let the subject reach for targets.";
-  return "A model is active. To refine control, record a block under brain control, choose a ReFIT method and press Train.";
+  return "A model is active. If control is poor, record a block under brain control, choose a ReFIT method and press Train.";
 }
 
 export const render = (store) => showText($("hint"), store.link === "up" && hintOf(store));
