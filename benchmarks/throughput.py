@@ -20,7 +20,7 @@ from kinewave_clients.local_service import KINEWAVE
 
 CHANNELS, RATE_HZ, SAMPLES, SECONDS = 1024, 100, 48, 40
 HOUR_BINS = 225_000
-STARTS, BINS_AFTER = 8, 40
+STARTS, BINS_AFTER = 6, 40
 
 
 def dense_recording() -> Path:
