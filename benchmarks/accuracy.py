@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from ezmsg.learn.model.refit_kalman import RefitKalmanFilter
+from Neural_Decoding.decoders import KalmanFilterDecoder, WienerFilterDecoder
 from sklearn.linear_model import Ridge
 
 import kinewave
@@ -38,16 +39,12 @@ def ridge(counts: Floats, states: Floats, later: Floats, penalty: float) -> Floa
 
 
 def neural_decoding_wiener(counts: Floats, states: Floats, later: Floats, history: float) -> Floats:
-    from Neural_Decoding.decoders import WienerFilterDecoder
-
     inputs = lagged(np.vstack([counts, later]), range(int(history))).reshape(len(counts) + len(later), -1)
     (decoder := WienerFilterDecoder()).fit(inputs[: len(counts)], states)
     return decoder.predict(inputs[len(counts) :])
 
 
 def neural_decoding_kalman(counts: Floats, states: Floats, later: Floats, lag: float) -> Floats:
-    from Neural_Decoding.decoders import KalmanFilterDecoder
-
     inputs = lagged(np.vstack([counts, later]), [int(lag)])[:, 0]
     (decoder := KalmanFilterDecoder()).fit(inputs[: len(counts)], states)
     return np.asarray(decoder.predict(inputs[len(counts) :], np.zeros((len(later), states.shape[1]))))
