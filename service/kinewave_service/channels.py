@@ -37,7 +37,7 @@ class Channels:
         return self._health.readings(trained), trained, model.used_channels if model else set()
 
     def describe(self) -> list[dict[str, Any]]:
-        """List every electrode that has been seen or that the model knows."""
+        """List every electrode of the latest stream, or that the model knows."""
         (readings, trained, used), disabled = self._readings(), self._service.disabled
         return [
             {

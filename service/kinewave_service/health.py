@@ -86,6 +86,7 @@ class Health:
         self._until_ns: int | None = None
         self._place_of = np.full(65536, -1)
         self._channels: list[int] = []
+        self._in_stream = np.zeros(65536, dtype=bool)
         self._buckets: deque[tuple[float, Floats]] = deque(maxlen=_KEPT_BUCKETS)
         self._open, self._open_ns = np.zeros((0, 3)), 0
 
@@ -103,6 +104,7 @@ class Health:
             if message["type"] == "hello":
                 self._tally(batches)  # Their time has been counted.
                 self._hello, self._until_ns, batches = wire.parse_hello(message), None, []
+                self._in_stream = np.zeros_like(self._in_stream)
             elif message["type"] == "events" and self._hello:
                 try:
                     batch = wire.parse_events(message, self._hello)[1]
@@ -130,6 +132,7 @@ class Health:
             self._place_of[new] = len(self._channels) + np.arange(len(new))
             self._channels = [*self._channels, *new.tolist()]
             self._open = np.pad(self._open, ((0, len(new)), (0, 0)))
+        self._in_stream[channel] = True
         place, size = self._place_of[channel], len(self._open)
         self._open[:, _EVENTS] += np.bincount(place, minlength=size)
         kinds = {batch.kind for batch in batches if batch.channels}
@@ -142,9 +145,9 @@ class Health:
             self._open[:, _SIZES] += np.bincount(place, snippets.max(axis=1).astype(float) - snippets.min(axis=1), size)
 
     def readings(self, trained: dict[int, dict[str, Any]]) -> dict[int, Reading]:
-        """Judge every electrode that has been seen, or that training knew, by its `rate_hz` and `size` then."""
+        """Judge every electrode of the latest stream, or that training knew, by its `rate_hz` and `size` then."""
         buckets, channels = list(self._buckets.copy()), self._channels
-        everyone = sorted({*channels, *trained})
+        everyone = sorted({*np.flatnonzero(self._in_stream).tolist(), *trained})
         if not buckets:
             return dict.fromkeys(everyone, Reading())
         sums = np.zeros((len(buckets), len(channels) + 1, 3))  # The last place stands for those never seen.

@@ -3,7 +3,7 @@ import time
 import numpy as np
 import pytest
 
-from tests.support.service import NO_STALL, RawRig, Spikes, running_service, spikes_of
+from tests.support.service import NO_STALL, RawRig, Spikes, running_service, spikes_of, wait_until
 
 STEP_NS = 500_000_000
 
@@ -62,6 +62,18 @@ def test_faulty_electrodes_are_flagged_and_no_others(array, busiest):
     assert not array.off()
     array.play(10)
     assert not array.faults()
+
+
+def test_an_earlier_streams_electrodes_are_not_listed(service, rig, spikes):
+    def listed():
+        return {one["id"] for one in service.control.channels()}
+
+    trained = listed()
+    strays = Spikes(spikes.time_ns[:2], np.array([700, 65535], np.uint16), spikes.waveform[:2])
+    rig.play([{"until_ns": 0}, strays.message(slice(None), STEP_NS)])
+    wait_until(lambda: listed() == trained | {700, 65535})
+    rig.hello(**spikes.greeting)
+    wait_until(lambda: listed() == trained)
 
 
 def test_rates_are_right_with_and_without_a_model(tmp_path, recording, files):

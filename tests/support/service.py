@@ -240,8 +240,9 @@ def spikes(recording):
     return spikes_of(recording, 4)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def shared_service(tmp_path_factory, files):
+    """One for each file, whose tests run in order: files are dealt to workers in an order that varies."""
     with running_service(tmp_path_factory.mktemp("service"), files / "joint.kwm") as service:
         service.control.upload(files / "counts.kwm")
         yield service
