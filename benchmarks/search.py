@@ -4,20 +4,11 @@ from benchmarks.measuring import WORK, measured, simulated, table, trained
 from benchmarks.short_cut import sweep_seconds
 
 
-def search(channels: int, blocks: int, equations: str = "joint") -> tuple[float, float]:
+def search(channels: int, blocks: int) -> tuple[float, float]:
     """Return the seconds and gigabytes of the whole command, with its code already compiled."""
     trained(simulated(8, 1), "--preset", "paper")
-    command = (
-        "train",
-        simulated(channels, blocks),
-        "--preset",
-        "paper",
-        "--equations",
-        equations,
-        "-o",
-        WORK / "searched.kwm",
-    )
-    return measured("-m", "kinewave", *command)
+    recording = simulated(channels, blocks)
+    return measured("-m", "kinewave", "train", recording, "--preset", "paper", "-o", WORK / "searched.kwm")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kinewave_trainer import Settings
+from kinewave_trainer import Settings, projections
 from kinewave_trainer.ace import whiten
 from kinewave_trainer.design import make_design
 from kinewave_trainer.dynamics import StateModel
@@ -32,10 +32,14 @@ def pool_of(study, source, family):
 
 
 @orders
-def test_every_swap_in_a_place_even_after_other_places_changed(study, order):
+@pytest.mark.parametrize("carried", [False, True], ids=["afresh", "carried between visits"])
+@pytest.mark.parametrize("between", [(), (5,), (5, 0, 9), (5, 0, 5), (0, 1, 2, 4, 5)], ids=str)
+def test_every_swap_in_a_place_even_after_other_places_changed(study, order, carried, between, monkeypatch):
+    monkeypatch.setattr(projections, "LEAST_PLACES", 0 if carried else 1000)
     selection = Selection(design_of(study, order), study.basic)
     new, memos = np.empty((len(study.split.rows), 39)), {}
-    for place, family, taken in [(3, (0, 0), 30), (5, (3,), 17), (3, (0, 0), None)]:
+    changes = [(place, (3,), 17 + step) for step, place in enumerate(between)]
+    for place, family, taken in [(3, (0, 0), 30), *changes, (3, (0, 0), None)]:
         pool = pool_of(study, selection.places[place].source, family)
         pool.fill(study.split.rows, new)
         memos[place] = selection.recall(new, memos.get(place), place)
@@ -57,8 +61,7 @@ def test_every_removal_even_after_other_removals(study, order):
     ]
     selection = Selection(design_of(study, order), [*study.basic, *moments])
     sweep = Sweep(selection, range(4, 60))
-    for index in (7, 54, 0):
-        sweep.remove(index)
+    selection.remove(*(sweep.remove(index) for index in (7, 54, 0)))
     kept = [[choice for choice in selection.choices if choice != selection.places[place]] for place in sweep.places]
     expected = [paper_risk(study.data, study.split, choices, order) for choices in kept]
     assert len(expected) == 53
@@ -74,8 +77,10 @@ def test_a_copy_of_an_equation_is_skipped(study):
     assert [choice for choice, risk in zip(pool.choices, found, strict=True) if np.isinf(risk)] == [study.basic[0]]
 
 
-def test_swapping_ends_where_no_single_swap_helps(study):
+def test_swapping_ends_where_no_single_swap_helps(study, monkeypatch):
     stage = swap_family(Space(design_of(study, 1), study.basic), (0,))
+    monkeypatch.setattr(projections, "LEAST_PLACES", 0)
+    assert swap_family(Space(design_of(study, 1), study.basic), (0,)).choices == stage.choices
     risk = paper_risk(study.data, study.split, stage.choices, 1)
     assert stage.risks[-1] == pytest.approx(risk, rel=1e-9)
     assert (np.diff(stage.risks) < 0).all()

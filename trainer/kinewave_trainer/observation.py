@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kinewave.arrays import Floats
-from kinewave.schur import downdate
+from kinewave.compiled import summing_kernel
 from kinewave_trainer.design import Fold
 from kinewave_trainer.linear import inverse
 
@@ -63,6 +63,15 @@ def own_noise(sums: Sums, fold: Fold, fit: Regression) -> Floats:
     return noise
 
 
+@summing_kernel
+def _exchange(precision: Floats, leaving: Floats, joining: Floats) -> None:
+    """Subtract one vector's outer product and add another's, in place."""
+    for a in range(len(precision)):
+        row, left, joined = precision[a], leaving[a], joining[a]
+        for b in range(len(row)):
+            row[b] += joined * joining[b] - left * leaving[b]
+
+
 class Observation:
     """The model's equations as one fold fits them. An empty place has zeros in `precision`."""
 
@@ -77,17 +86,25 @@ class Observation:
         self.precision = np.zeros_like(self.noise)
         self.precision[places] = inverse(self.noise[places])
 
-    def without(self, place: int) -> Floats:
-        """Return U⁻¹ with one place empty."""
-        return downdate(self.precision, [place]) if self.precision[place, place] else self.precision
+    def direction(self, place: int) -> Floats:
+        """Return the v for which U⁻¹ − v·v' is U⁻¹ with one place empty."""
+        row: Floats = self.precision[place]
+        return row / np.sqrt(row[place]) if row[place] else row.copy()
+
+    def solve_without(self, place: int, right: Floats) -> Floats:
+        """Return U⁻¹ with one place empty, times `right` (N × k)."""
+        leaving, right = self.direction(place), right.copy()
+        right[place] = 0.0
+        solved: Floats = self.precision @ right - np.outer(leaving, leaving @ right)
+        solved[place] = 0.0
+        return solved
 
     def put(self, place: int, new: Regression, index: int, covariances: Floats) -> None:
         """Replace what is in a place with column `index` of `new`, given its covariances with the rest."""
-        rest = self.without(place)
-        h = rest @ covariances
+        h = self.solve_without(place, covariances[:, None])[:, 0]
         s = new.variance[index] - covariances @ h
         h[place] = -1.0
-        self.precision = rest + np.outer(h, h / s)
+        _exchange(self.precision, self.direction(place), h / np.sqrt(s))
         self.noise[place] = self.noise[:, place] = covariances
         self.noise[place, place] = self.fit.variance[place] = new.variance[index]
         self.fit.mean[place], self.fit.loading[place] = new.mean[index], new.loading[index]

@@ -7,11 +7,15 @@ import numpy as np
 
 from kinewave.arrays import Floats
 from kinewave.compiled import summing_kernel
+from kinewave_trainer.design import Fold
+from kinewave_trainer.observation import Observation
 from kinewave_trainer.risk import RankOne, risks
 from kinewave_trainer.selection import Selection
 from kinewave_trainer.workers import checkpoint
 
 _REFRESH_EVERY = 100
+"""Removals between fresh inversions; or a tenth of the equations, if that is more, since an inversion is O(N³)."""
+_BINS_AT_ONCE = 1024
 
 
 @summing_kernel
@@ -26,59 +30,79 @@ def _eliminate(scores: Floats, column: int, shares: Floats) -> None:
         row[column] = row[last]
 
 
+class _FoldSweep:
+    """One fold's part. U⁻¹ is never rewritten: each removal is kept as the v of its downdate, U⁻¹ − v·v'."""
+
+    def __init__(self, selection: Selection, fold: Fold, observation: Observation, places: list[int]) -> None:
+        self._fold, self._precision, self._loading = fold, observation.precision, observation.fit.loading
+        self._downdates, self._removed = np.empty((len(places), len(self._precision))), 0
+        self._diagonal = self._precision.diagonal().copy()
+        self._weights = self._precision @ self._loading
+        self._y = selection.project(fold, observation, self._weights)
+        self._scores = selection.project(fold, observation, self._precision[places].T)
+        """U⁻¹c of each validation bin, in the order of `places`."""
+
+    def risks(self, places: list[int], threads: Executor | None) -> Floats:
+        change = RankOne(-1.0, self._weights[places].T, self._diagonal[places], self._scores, np.zeros(len(places)))
+        return risks(self._fold.dynamics, self._loading.T @ self._weights, self._y, self._fold.runs, change, threads)
+
+    def remove(self, places: list[int], index: int, threads: Executor | None) -> None:
+        place, earlier = places[index], self._downdates[: self._removed]
+        row = self._precision[place] - earlier[:, place] @ earlier
+        shares = row / row[place]
+        self._downdates[self._removed] = row / np.sqrt(row[place])
+        self._removed += 1
+        self._diagonal -= row * shares
+        self._y -= np.outer(self._scores[:, index], self._weights[place] / row[place])
+        self._weights -= np.outer(shares, self._weights[place])
+        parts = [self._scores[first : first + _BINS_AT_ONCE] for first in range(0, len(self._scores), _BINS_AT_ONCE)]
+        own = shares[places]
+        list((threads.map if threads else map)(lambda part: _eliminate(part, index, own), parts))
+
+
 class Sweep:
-    """The leave-one-out risks of some of a selection's places, kept up to date as they are removed."""
+    """The leave-one-out risks of some of a selection's places, as they are removed. The selection is not changed."""
 
     def __init__(self, selection: Selection, places: Sequence[int], threads: Executor | None = None) -> None:
-        self.places = list(places)
-        self._selection, self._threads = selection, threads
-        run, folds, observations = threads.map if threads else map, selection.design.folds, selection.observations
-        columns = [observation.precision[:, self.places] for observation in observations]
-        self._scores = list(run(selection.project, folds, observations, columns))
-        """For each fold, U⁻¹c of each validation bin, in the order of `places`."""
-        weights = [observation.precision @ observation.fit.loading for observation in observations]
-        self._y = list(map(selection.project, folds, observations, weights))
+        self.places, self._threads = list(places), threads
+        self._folds = list(
+            (threads.map if threads else map)(
+                lambda fold, observation: _FoldSweep(selection, fold, observation, self.places),
+                selection.design.folds,
+                selection.observations,
+            )
+        )
 
     def risks(self) -> Floats:
         """Return the risk (folds × places) without each one."""
-        out = []
-        for index, (fold, observation) in enumerate(
-            zip(self._selection.design.folds, self._selection.observations, strict=True)
-        ):
-            weights = observation.precision @ observation.fit.loading
-            s = observation.precision[self.places, self.places]
-            change = RankOne(-1.0, weights[self.places].T, s, self._scores[index], np.zeros(len(s)))
-            j = observation.fit.loading.T @ weights
-            out.append(risks(fold.dynamics, j, self._y[index], fold.runs, change, self._threads))
-        return np.array(out)
+        return np.array([fold.risks(self.places, self._threads) for fold in self._folds])
 
-    def remove(self, index: int) -> None:
-        """Remove `places[index]` from the selection."""
-        place = self.places[index]
-        for scores, y, observation in zip(self._scores, self._y, self._selection.observations, strict=True):
-            row = observation.precision[place] / observation.precision[place, place]
-            y -= np.outer(scores[:, index], row @ observation.fit.loading)
-            _eliminate(scores, index, row[self.places])
-        self.places[index] = self.places[-1]
+    def remove(self, index: int) -> int:
+        """Take out `places[index]`, and return it. The last place moves to that index."""
+        for fold in self._folds:
+            fold.remove(self.places, index, self._threads)
+        place, self.places[index] = self.places[index], self.places[-1]
         self.places.pop()
-        self._selection.remove(place)
+        return place
 
 
 def prune(
     selection: Selection, places: Sequence[int], record: Callable[[float], None], threads: Executor | None = None
 ) -> None:
     """Remove, one at a time, whichever of these places lowers the risk most, until none does."""
-    risk = float(selection.risk().mean())
-    record(risk)
-    sweep = Sweep(selection, places, threads)
-    for removed in range(1, min(len(places), len(selection.filled) - 1) + 1):
-        checkpoint()
-        without = sweep.risks().mean(axis=0)
-        best = int(without.argmin())
-        if not without[best] < risk:
+    record(risk := float(selection.risk().mean()))
+    while most := min(len(places), len(selection.filled) - 1, max(_REFRESH_EVERY, len(selection.filled) // 10)):
+        sweep, removed = Sweep(selection, places, threads), list[int]()
+        while len(removed) < most:
+            checkpoint()
+            without = sweep.risks().mean(axis=0)
+            best = int(without.argmin())
+            if not without[best] < risk:
+                break
+            removed.append(sweep.remove(best))
+            record(risk := float(without[best]))
+        places = sweep.places
+        del sweep  # Its scores are as large as U⁻¹.
+        selection.remove(*removed)
+        if len(removed) < most:
             return
-        sweep.remove(best)
-        record(risk := float(without[best]))
-        if removed % _REFRESH_EVERY == 0:
-            selection.refresh()
-            sweep = Sweep(selection, sweep.places, threads)

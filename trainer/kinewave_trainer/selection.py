@@ -9,11 +9,11 @@ import numpy as np
 from kinewave.arrays import Floats, Ints
 from kinewave.compiled import kernel
 from kinewave.errors import KinewaveError
-from kinewave.schur import downdate
 from kinewave_trainer.design import Design, Fold
 from kinewave_trainer.ledger import Ledger, shrinkage_of
 from kinewave_trainer.linear import LEAST_VARIANCE, independent
 from kinewave_trainer.observation import Observation, Regression, Sums, own_noise, regress, residual_covariance
+from kinewave_trainer.projections import Projections
 from kinewave_trainer.risk import RankOne, risks, unchanged_risk
 from kinewave_trainer.space import Choice
 
@@ -58,6 +58,10 @@ class Selection:
         self.places: list[Choice | None] = [ledger.choices[index] for index in kept.tolist()]
         kept_fits = [Regression(fit.mean[kept], fit.loading[kept], fit.variance[kept]) for fit in fits]
         self.observations = list(run(Observation, kept_fits, [noise[np.ix_(kept, kept)] for noise in noises]))
+        self._projections = [
+            Projections(observation, self.columns[:, fold.validation])
+            for fold, observation in zip(design.folds, self.observations, strict=True)
+        ]
         self._versions = np.zeros(len(kept), dtype=np.int64)
 
     @property
@@ -90,9 +94,11 @@ class Selection:
             return Memo(self._sums(new), self._versions.copy())
         stale = self._versions != memo.versions
         stale[ignored] = False
+        # Gathering a column costs about as much as multiplying it.
+        places = slice(None) if 2 * np.count_nonzero(stale) > len(stale) else stale
         for block in self.design.fitted_blocks if stale.any() else ():
             rows = self.design.split.blocks[block]
-            memo.sums.others[block, stale] = self.columns[stale, rows] @ new[rows]
+            memo.sums.others[block, places] = self.columns[places, rows] @ new[rows]
         return replace(memo, versions=np.where(stale, self._versions, memo.versions))
 
     def project(self, fold: Fold, observation: Observation, weights: Floats) -> Floats:
@@ -104,38 +110,39 @@ class Selection:
     def swap_risks(self, place: int, new: Floats, sums: Sums) -> Floats:
         """Return the risk (folds × k) with each candidate column (R × k) in place of what is there."""
         out = []
-        for fold, observation in zip(self.design.folds, self.observations, strict=True):
-            precision, present = observation.without(place), observation.fit
-            fit = regress(sums, fold)
+        for fold, observation, projections in zip(self.design.folds, self.observations, self._projections, strict=True):
+            present, fit, k = observation.fit, regress(sums, fold), new.shape[1]
             covariances = residual_covariance(sums, fold, present, fit)
-            h, weights = precision @ covariances, precision @ present.loading
+            solved, both = projections.without(place, np.hstack([covariances, present.loading]))
+            h, weights = solved[:, :k], solved[:, k:]
             s = fit.variance - (covariances * h).sum(axis=0)
             valid = s > LEAST_VARIANCE
-            k = len(s)
-            both = self.columns[:, fold.validation].T @ np.hstack([h, weights])
-            y = both[:, k:] - present.mean @ weights
+            y = both[:, k:].copy()
             _subtract_from(new[fold.validation], both)
             g = (fit.loading.T - present.loading.T @ h) * valid
-            change = RankOne(1.0, g, np.where(valid, s, 1.0), both, fit.mean - present.mean @ h)
+            change = RankOne(1.0, g, np.where(valid, s, 1.0), both, fit.mean)
             found = risks(fold.dynamics, present.loading.T @ weights, y, fold.runs, change)
             out.append(np.where(valid, found, np.inf))
         return np.array(out)
 
     def put(self, place: int, choice: Choice, new: Floats, sums: Sums, index: int) -> None:
         """Put candidate `index` in a place."""
+        for projections in self._projections:
+            projections.note(place)
         for fold, observation in zip(self.design.folds, self.observations, strict=True):
             fit = regress(sums, fold)
             observation.put(place, fit, index, residual_covariance(sums, fold, observation.fit, fit)[:, index])
         self.columns[place] = new[:, index]
         self.places[place] = choice
         self._versions[place] += 1
+        for projections in self._projections:
+            projections.note(place)
 
     def remove(self, *places: int) -> None:
-        """Empty places."""
-        for observation in self.observations:
-            observation.precision = downdate(observation.precision, list(places))
+        """Empty places. No swap may follow."""
         for place in places:
             self.places[place] = None
+        self.refresh()
 
     def refresh(self) -> None:
         """Clear the rounding that updates have left in each U⁻¹."""
