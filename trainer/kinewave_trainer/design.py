@@ -12,6 +12,9 @@ from kinewave_trainer.linear import pseudo_inverse
 from kinewave_trainer.risk import Runs
 from kinewave_trainer.splits import Split
 
+MOST_EQUATIONS = 5500
+"""The noise matrix of many more would not fit in a model file."""
+
 
 @dataclass(frozen=True)
 class Fold:
@@ -50,9 +53,9 @@ class Design:
 
     @property
     def capacity(self) -> int:
-        """The most equations whose noise matrix the fitting rows can support."""
+        """The most equations whose noise matrix the fitting rows can support, and a model file can hold."""
         shrunk = self.state_model and self.state_model.shrinkage
-        return min(fold.size for fold in self.folds) // (1 if shrunk else 3)
+        return min(min(fold.size for fold in self.folds) // (1 if shrunk else 3), MOST_EQUATIONS)
 
     def retuned(self, model: StateModel) -> "Design":
         """Change a state model in anything but its order and its hidden states, which need a refit."""

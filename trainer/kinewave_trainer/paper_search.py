@@ -114,5 +114,9 @@ def paper_search(space: Space, families: Sequence[Family], workers: Workers, pro
     if moments:
         joined = [finished(stage) for stage in workers.map(_prune_beside, (space.design, counts.choices), moments)]
         survivors = [choice for stage in [counts, *joined] for choice in stage.choices]
+        if (surplus := len(survivors) - space.design.capacity) > 0:
+            rank = {basic.source: place for place, basic in enumerate(space.basic)}
+            survivors.sort(key=lambda choice: (bool(choice.family), rank[choice.source]))
+            progress(f"no room for {surplus} waveform equations: those of the worst-fitting electrodes are left out")
         finished(pruned(space.design, Stage("prune all", survivors), (), workers.threads))
     return stages

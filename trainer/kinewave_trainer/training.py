@@ -15,7 +15,7 @@ from kinewave.recording.data import Recording
 from kinewave.recording.fingerprint import fingerprint
 from kinewave.scoring import Evaluation
 from kinewave_trainer.channel_statistics import channel_statistics
-from kinewave_trainer.design import make_design
+from kinewave_trainer.design import MOST_EQUATIONS, make_design
 from kinewave_trainer.dynamics import StateModel
 from kinewave_trainer.fitting import fit_model
 from kinewave_trainer.paper_search import Space, paper_search
@@ -63,9 +63,8 @@ def with_first_moments(counts: Sequence[Choice], features: Sequence[int]) -> lis
 def fit_choices(study: Study, choices: Sequence[Choice]) -> Model:
     """Fit equations on all the training rows, or as many of them as those can support."""
     rows, settings = study.split.rows, study.settings
-    return fit_model(
-        study.data, choices[: len(rows) // 3], rows, state_model_of(settings), settings.noise != "constant"
-    )
+    fitted = choices[: min(len(rows) // 3, MOST_EQUATIONS)]
+    return fit_model(study.data, fitted, rows, state_model_of(settings), settings.noise != "constant")
 
 
 def _search(study: Study, workers: Workers, progress: Progress) -> tuple[Model, list[Stage]]:
