@@ -12,6 +12,7 @@ from kinewave.arrays import Floats
 from kinewave.clock import JUMP_NS, SECOND_NS
 from kinewave.journal import Kind, Record
 from kinewave.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
+from kinewave.recording.events import snippet_sizes
 
 Verdict = Literal["ok", "silent", "noisy", "shifted", "unknown"]
 
@@ -142,7 +143,7 @@ class Health:
             )
             snippets, place = values.reshape(len(place), -1)[:_MOST_SNIPPETS], place[:_MOST_SNIPPETS]
             self._open[:, _SNIPPETS] += np.bincount(place, minlength=size)
-            self._open[:, _SIZES] += np.bincount(place, snippets.max(axis=1).astype(float) - snippets.min(axis=1), size)
+            self._open[:, _SIZES] += np.bincount(place, snippet_sizes(snippets), size)
 
     def readings(self, trained: dict[int, dict[str, Any]]) -> dict[int, Reading]:
         """Judge every electrode of the latest stream, or that training knew, by its `rate_hz` and `size` then."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kinewave.recording.events import snippet_sizes
 from kinewave_trainer.study import Study
 
 _MOST_SNIPPETS = 200_000
@@ -15,9 +16,8 @@ def channel_statistics(study: Study) -> dict[str, dict[str, float | None]]:
             sums[0] += np.bincount(segment.events.channel, minlength=65536)
             sample = segment.events[:: 1 + len(study.data.event_row) // _MOST_SNIPPETS]
             if sample and sample.snippets:
-                flat = sample.snippets.load().reshape(len(sample), -1)
                 sums[1] += np.bincount(sample.channel, minlength=65536)
-                sums[2] += np.bincount(sample.channel, flat.max(axis=1).astype(float) - flat.min(axis=1), 65536)
+                sums[2] += np.bincount(sample.channel, snippet_sizes(sample.snippets.load()), 65536)
     seconds, channels = len(study.data.truth) * bin_ns / 1e9, study.data.inputs.channels
     return {
         str(channel): {"rate_hz": events / seconds, "size": sizes / snippets if snippets else None}

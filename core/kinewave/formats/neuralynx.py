@@ -10,6 +10,7 @@ from kinewave.errors import KinewaveError
 from kinewave.formats.contents import Contents, no_movement
 from kinewave.formats.electrodes import Electrode, channel_of, merge
 from kinewave.formats.packets import map_packets, read_header
+from kinewave.mapped import copied_fields
 from kinewave.recording.events import Snippets
 
 WIRES = {".nse": 1, ".nst": 2, ".ntt": 4}
@@ -26,13 +27,14 @@ def _electrode(path: Path) -> Electrode:
     shape = int(header.get("WaveformLength", ["32"])[0]), WIRES[path.suffix.lower()]
     fields = [("time_us", "<u8"), ("entity", "<u4"), ("cell", "<u4"), ("features", "<i4", (8,)), ("wave", "<i2", shape)]
     records = map_packets(path, np.dtype(fields), _HEADER_BYTES)
+    time_us, cells = copied_fields(records, "time_us", "cell")
     name = re.sub(r"_\d{4}$", "", path.stem)  # Cheetah goes on in TT1_0001 when TT1 is full.
     return Electrode(
         name + path.suffix.lower(),
         channel_of(name if re.search(r"\d", name) else " ".join(header.get("AcqEntName", [name]))),
-        ticks_to_ns(records["time_us"], 1e6),
+        ticks_to_ns(time_us, 1e6),
         Snippets.of(records["wave"].transpose(0, 2, 1), float(header["SamplingFrequency"][0])),
-        records["cell"],
+        cells,
         [float(volts) * 1e6 for volts in header.get("ADBitVolts", [])],
     )
 

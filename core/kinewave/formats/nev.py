@@ -11,6 +11,7 @@ from kinewave.errors import KinewaveError, warn
 from kinewave.formats import nsx
 from kinewave.formats.contents import Contents
 from kinewave.formats.packets import map_packets, read_header
+from kinewave.mapped import copied_fields
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.segments import clock_runs, cut_at_gaps
 
@@ -74,20 +75,20 @@ def contents(path: Path) -> Contents:
     electrodes = _electrode_headers(path, extended)
     packets = map_packets(path, np.dtype([*head, ("body", "u1", (size - np.dtype(head).itemsize,))]), offset)
 
-    ids = packets["id"].copy()
+    ticks, ids, units = copied_fields(packets, "time", "id", "unit")
     rows = np.flatnonzero((ids > 0) & (ids <= _LAST_ELECTRODE))
-    unit = packets["unit"][rows].astype(np.int32)
+    unit = units[rows].astype(np.int32)
     unit[unit == _NOISE_UNIT] = 0
     channel = ids[rows]
     used = electrodes[np.isin(electrodes["id"], np.flatnonzero(np.bincount(channel)))]
     snippets = _snippets(packets, rows, used, bool(flags & 1), hz)
-    events = Events(ticks_to_ns(packets["time"][rows], clock_hz), channel, snippets, unit=unit)
+    events = Events(ticks_to_ns(ticks[rows], clock_hz), channel, snippets, unit=unit)
 
     runs = clock_runs(events.time_ns)
     pauses = _continuous_pauses(path, len(runs))
     marks = np.flatnonzero(ids == _RECORDING_EVENT)
-    resumed = marks[np.isin(packets["unit"][marks], (0, 3))]  # The reason: 0 start, 3 resume.
-    for row, time_ns in zip(resumed, ticks_to_ns(packets["time"][resumed], clock_hz), strict=True):
+    resumed = marks[np.isin(units[marks], (0, 3))]  # The reason: 0 start, 3 resume.
+    for row, time_ns in zip(resumed, ticks_to_ns(ticks[resumed], clock_hz), strict=True):
         following = np.searchsorted(rows, row)
         pauses[sum(run.start <= following for run in runs) - 1].append(int(time_ns))
     return Contents(

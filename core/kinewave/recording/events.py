@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kinewave.arrays import Array, Ints
+from kinewave.arrays import Array, Floats, Ints
 from kinewave.layout import Layout
+from kinewave.mapped import gathered
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,13 @@ class Snippets:
 
     def load(self) -> Array:
         """Return them as one contiguous array, n × wires × samples."""
-        return np.ascontiguousarray(self.source[self.rows], dtype=self.dtype)
+        return gathered(self.source, self.rows, self.dtype)
+
+
+def snippet_sizes(snippets: Array) -> Floats:
+    """Return the range of each of n snippets, over all its wires: what an electrode's health is judged by."""
+    flat = snippets.reshape(len(snippets), -1)
+    return np.asarray(flat.max(axis=1).astype(float) - flat.min(axis=1))
 
 
 @dataclass(frozen=True)
