@@ -1,6 +1,11 @@
 """How hot loops are compiled. Unless stated, IEEE rules hold: NaN is data here."""
 
+import sys
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,8 +15,28 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SIMD_SUMS = {"reassoc", "contract"}
 
 
+@cache
+def _last_edit(package: str) -> float:
+    """Return when a source file of this package, or of the core, was last written."""
+    folders = {Path(__file__).parent, Path(sys.modules[package].__file__ or "").parent}
+    edits = (path.stat().st_mtime for folder in folders for path in folder.rglob("*.py"))
+    return max((edit for edit in edits if edit <= time.time()), default=0.0)
+
+
+def _forget_if_stale(function: Callable[..., Any], folder: Path) -> None:
+    """numba looks only at a kernel's own file, so after an upgrade it would run the old code of those it calls."""
+    package, *_, module = function.__module__.split(".")
+    with suppress(OSError):
+        for index in folder.glob(f"{module}.{function.__name__}-*.nbi"):
+            if index.stat().st_mtime < _last_edit(package):
+                index.unlink()
+
+
 def _compile(function: Function, **options: object) -> Function:
-    return cast("Function", numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function))
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    if options.get("cache"):
+        _forget_if_stale(function, Path(compiled.stats.cache_path))
+    return cast("Function", compiled)
 
 
 def kernel(function: Function) -> Function:
