@@ -6,10 +6,12 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
 import pytest
 
+import kinewave
 from tests.support.commands import KINEWAVE, succeed
-from tests.support.service import DEADLINE_S, RawRig, running_service, wait_until
+from tests.support.service import DEADLINE_S, NO_STALL, RawRig, running_service, wait_until
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
@@ -172,3 +174,38 @@ def test_token_hostile_text_settings_and_a_lost_service(browser, tmp_path, files
         expect(page.locator("main")).not_to_have_css("opacity", "1")
         with running_service(tmp_path, "--http", service.http.removeprefix("http://")):
             expect(page.locator("#banner")).to_contain_text("Waiting for a rig")
+
+
+def test_position_a_cancelled_job_a_restart_and_the_api_page(browser, tmp_path, position_model, spikes):
+    kinewave.save_model(position_model, tmp_path / "position.kwm")
+    with (
+        running_service(tmp_path, tmp_path / "position.kwm", *NO_STALL) as service,
+        dashboard(browser, service) as page,
+    ):
+        button(page, "Start recording").click()
+        expect(page.locator("#elapsed")).to_contain_text("Recording for")
+        with RawRig(service.ingest) as rig:
+            rig.hello(**spikes.greeting)
+            rig.play(spikes.messages())
+            expect(page.locator("#cursor-source")).to_contain_text("Decoded position")
+            expect(page.locator("#traces-title")).to_have_text("Position")
+
+        parent = psutil.Process(service.process.pid)
+        before = set(parent.children())
+        service.control.start_job()
+        (set(parent.children()) - before).pop().suspend()  # So that it is still running when the click comes.
+        button(page, "Cancel").click()
+        expect(page.locator("#job-state")).to_have_text("Training was cancelled")
+
+        engine = psutil.Process(service.control.status()["engine"]["pid"])
+        engine.kill()
+        newer = wait_until(lambda: {service.control.status()["engine"]["pid"]} - {engine.pid})
+        (engine := psutil.Process(newer.pop())).suspend()
+        try:
+            expect(page.locator("#banner")).to_contain_text("The engine is restarting")
+        finally:
+            engine.resume()
+        expect(page.locator("#banner")).to_contain_text("The rig is gone")
+
+        page.goto(f"{service.http}/docs")
+        expect(page.get_by_text("/v1/decoding/stop")).to_be_visible()

@@ -6,6 +6,7 @@ from pathlib import Path
 from fastapi import Depends, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
+from fastapi_offline import FastAPIOffline
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 from starlette.responses import FileResponse, JSONResponse
@@ -37,11 +38,13 @@ async def _explain(_: Request, error: Exception) -> JSONResponse:
 
 def make_app(service: Service, channels: Channels, training: Jobs, settings: Settings, token: str | None) -> FastAPI:
     """Return the ASGI application."""
-    app = FastAPI(
+    app = FastAPIOffline(
         title="Kinewave",
         version=version("kinewave"),
         summary="Control and status of a live decoder. Estimates also stream as JSON on the WebSocket /v1/estimates.",
         redoc_url=None,
+        static_url="/static/docs",
+        swagger_ui_parameters={"validatorUrl": None},
         responses=problems(401, 403) if token else problems(403),
         generate_unique_id_function=lambda route: route.name,
     )
