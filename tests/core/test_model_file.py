@@ -76,8 +76,9 @@ def refused_or_sound(content):
     return finite and parse_model(model_bytes(model)).id == model.id
 
 
-def test_a_format_1_model_keeps_its_id_and_estimates():
-    expected, model = json.loads((DATA / "model-v1.json").read_text()), load_model(DATA / "model-v1.kwm")
+@pytest.mark.parametrize("name", ["model-v1", "model-v1-default", "model-v1-dkf"])
+def test_a_format_1_model_keeps_its_id_and_estimates(name):
+    expected, model = json.loads((DATA / f"{name}.json").read_text()), load_model(DATA / f"{name}.kwm")
     assert model.id == expected["id"]
     close(fixed_estimates(model).values, expected["values"])
 
