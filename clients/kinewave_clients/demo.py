@@ -29,7 +29,9 @@ _LONGEST_S = 3600
 def _rehearsal(seconds: float) -> tuple[Recording, Recording]:
     """Return a recording to train on, and the stretch that follows it."""
     whole = simulate(channels=_CHANNELS, blocks=math.ceil((_TRAINING_S + seconds) / _BLOCK_S))
-    segment, cut_ns = whole.segments[0], _TRAINING_S * 10**9
+    segment = whole.segments[0]
+    # Cut as a reach begins, so that even a short replay has movement to be scored on.
+    cut_ns = int(segment.trials_ns[segment.trials_ns[:, 0] <= _TRAINING_S * 10**9, 0].max())
     later = segment.events.between(cut_ns, cut_ns + round(seconds * 1e9))
     held_out = Segment(later, int(later.time_ns[0]), int(later.time_ns[-1]), segment.kinematics)
     return whole.before_row(cut_ns // DEFAULT_BIN_NS, DEFAULT_BIN_NS), replace(whole, segments=(held_out,))
