@@ -1,7 +1,7 @@
 """Round trips of 96 channels with waveforms at real pace, in turn with a bare pyzmq echo of the same bytes.
 
 Meanwhile HTTP is polled, a WebSocket is open, and the recorder is on. Give a number of bins, then any
-options of `serve`, to run just that.
+options of `serve` or the word `training`, to run just that.
 """
 
 import gc
@@ -18,13 +18,13 @@ from matplotlib.figure import Figure
 from websockets.sync.client import connect
 
 import kinewave
-from benchmarks.measuring import FIGURES, simulated, table, trained
+from benchmarks.measuring import FIGURES, measured, simulated, table, trained
 from benchmarks.streaming import batches, dealer, greet, round_trip_us, serving
 from kinewave.arrays import Floats
 from kinewave_clients import Control
 
 BINS = 1500
-OPTIONS = ((), ("--busy-poll",), ("--cpu", "1"), ("--realtime",), ("--cpu", "1", "--realtime"))
+OPTIONS = ((), ("--busy-poll",), ("--cpu", "1"), ("--realtime",), ("--cpu", "1", "--realtime"), ("training",))
 POLL_S = 0.1
 
 
@@ -46,14 +46,26 @@ def watch(url: str, parent: Connection) -> None:
                 control.status()
 
 
+def start_training(ingest: str, control: Control) -> str:
+    """Record the whole simulation, and start a job on it that outlasts the measurement."""
+    control.start_recording()
+    measured("-m", "kinewave", "replay", simulated(), "--ingest", ingest, "--speed", "max", "--send-kinematics")
+    job = control.start_job(preset="paper")
+    while not control.job(job)["progress"]:
+        time.sleep(POLL_S)
+    return job
+
+
 def measure(bins: int, options: Sequence[str]) -> tuple[Floats, Floats, float]:
     """Return the service's round trips, the echo's, and the engine's own median."""
     recording = kinewave.read_recording(simulated())
     frames = [msgpack.packb(batch.message(seq)) for seq, batch in enumerate(batches(recording, bins))]
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    with serving(trained(simulated()), *options) as (addresses, control):
-        helpers, answers = [], []
+    training = "training" in options
+    with serving(trained(simulated()), *([] if training else options)) as (addresses, control):
+        job = start_training(addresses["ingest"], control) if training else None
+        helpers, answers, before = [], [], control.status()["counters"]["bins"]
         for target, arguments in ((echo, (theirs,)), (watch, (addresses["http"], theirs))):
             helpers.append(context.Process(target=target, args=arguments, daemon=True))
             helpers[-1].start()
@@ -69,7 +81,8 @@ def measure(bins: int, options: Sequence[str]) -> tuple[Floats, Floats, float]:
                 trips[side, index] = round_trip_us(socket, frame, start + 0.016 * (index + 1 + side / 2))
         gc.enable()
         status = control.status()
-        assert status["counters"]["bins"] == bins
+        assert status["counters"]["bins"] == before + bins
+        assert not job or control.job(job)["state"] == "running"
         assert status["recording"]
         for helper in helpers:
             helper.kill()

@@ -1,14 +1,14 @@
 """The whole `--preset paper` joint search at the paper's size, beside one sweep by the paper's short cut."""
 
-from benchmarks.measuring import WORK, measured, simulated, table, trained
+from benchmarks.measuring import WORK, measured, simulated, table
 from benchmarks.short_cut import sweep_seconds
 
 
 def search(channels: int, blocks: int) -> tuple[float, float]:
     """Return the seconds and gigabytes of the whole command, with its code already compiled."""
-    trained(simulated(8, 1), "--preset", "paper")
-    recording = simulated(channels, blocks)
-    return measured("-m", "kinewave", "train", recording, "--preset", "paper", "-o", WORK / "searched.kwm")
+    command = "-m", "kinewave", "train", "--preset", "paper", "-o", WORK / "searched.kwm"
+    measured(*command, simulated(8, 1))
+    return measured(*command, simulated(channels, blocks))
 
 
 if __name__ == "__main__":

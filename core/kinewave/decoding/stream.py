@@ -49,8 +49,8 @@ class Stream:
         self.plan = plan = lay_out(model) if isinstance(model, Model) else model
         p = len(plan.outputs)
         self.has_covariance = plan.filter.kind != WIENER
-        self._out = np.zeros((OPEN_BINS, 1 + p + p * p))
-        self.scheduler = Scheduler(plan, self._compile(plan.bins), self._out)
+        self.out = np.zeros((OPEN_BINS, 1 + p + p * p))
+        self.scheduler = Scheduler(plan, self._compile(plan.bins), self.out)
         self.scheduler.abandon()
 
     def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int], int]:
@@ -58,7 +58,7 @@ class Stream:
         shape = (layout.wires, layout.samples, float(layout.hz)) if layout else (0, 0, 1.0)
         inputs = (*shape, plan.inputs.polarity, len(plan.inputs.features))
         advance, box = compile_pipeline(
-            Pipeline(bins, plan.columns, plan.network, plan.filter, plan.components, *inputs, self._out)
+            Pipeline(bins, plan.columns, plan.network, plan.filter, plan.components, *inputs, self.out)
         )
         return partial(advance, box)
 
@@ -145,7 +145,7 @@ class Stream:
         if scheduler.held is None:
             closed = scheduler.advance(times, channels, payload, kind, until_ns)
             if closed >= 0:
-                return self._out[:closed]
+                return self.out[:closed]
         return scheduler.push(self._events(times, channels, payload, kind), until_ns)
 
     def _events(self, times: bytes, channels: bytes, payload: bytes, kind: int) -> Events:

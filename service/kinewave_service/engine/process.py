@@ -91,7 +91,7 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
     ingest, busy_poll, more, tidied_ns = sockets.ingest, settings.busy_poll, int(zmq.RCVMORE), 0
     receive, option = ingest.recv, ingest.get
     while True:
-        closed = False
+        closed, idle = False, True
         try:
             if not busy_poll or _spin(ingest):
                 peer = receive()
@@ -101,9 +101,12 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
                     receive()
                     whole = False
                 closed = engine.handle(peer, frame, whole, now_ns)
+                idle = False
         except zmq.Again:
             pass
         now_ns = perf_counter_ns()
+        if idle and engine.session.rehearsal:
+            engine.session.rehearsal.run_if_due(now_ns)
         # A waiting message is taken first: if it is the engine that was held up, the rig has not stalled.
         if now_ns > engine.deadline_ns and not (now_ns < engine.deadline_ns + _LONGEST_DEFERRAL_NS and ingest.poll(0)):
             engine.expire(now_ns)

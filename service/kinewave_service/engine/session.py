@@ -15,6 +15,7 @@ from kinewave.wire import Batch, Hello, Message, RefusalError
 from kinewave_service.engine.feeding import check_layout, feed
 from kinewave_service.engine.history import History
 from kinewave_service.engine.output import Output
+from kinewave_service.engine.rehearsal import Rehearsal
 from kinewave_service.engine.resuming import restore_state, save_state
 from kinewave_service.settings import OutputSettings
 from kinewave_service.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
@@ -30,6 +31,7 @@ class Session:
         self.running = True
         self.stream: Stream | None = None
         self.output: Output | None = None
+        self.rehearsal: Rehearsal | None = None
         self.shadow: tuple[Stream, Output] | None = None
         self.hello: Hello | None = None
         self.until_ns = 0
@@ -145,7 +147,7 @@ class Session:
         output = Output(stream, self.settings, self._counters)
         if self.stream and self.output and self.stream.plan.outputs == stream.plan.outputs:
             output.at_rest = self.output.at_rest
-        self.stream, self.output = stream, output
+        self.stream, self.output, self.rehearsal = stream, output, Rehearsal(stream)
 
     def saved(self) -> Message | None:
         """Return a `hello` that resumes the stream exactly where it is."""

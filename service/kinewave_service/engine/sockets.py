@@ -12,7 +12,7 @@ from kinewave.keys import SERVICE, load_key
 from kinewave.wire import MAX_MESSAGE_BYTES
 from kinewave_service.settings import Settings
 
-TICK_MS = 5
+TICK_MS = 2
 """The longest that the engine waits for a message before it looks at its clock and its commands."""
 _SEND_QUEUE = 50_000
 _RECEIVE_QUEUE = 100
