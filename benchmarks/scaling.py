@@ -1,5 +1,6 @@
-"""How the paper's joint search grows with duration and channels. It takes over an hour."""
+"""How the joint searches grow with duration and channels. Give `paper` or `default` for one; `paper` takes hours."""
 
+import sys
 from collections.abc import Iterator
 
 from benchmarks.measuring import table
@@ -9,12 +10,13 @@ SIZES = ((96, 10), (96, 100), (384, 10), (1024, 10))
 
 
 def rows() -> Iterator[list[object]]:
-    first = None
-    for channels, blocks in SIZES:
-        seconds, gigabytes = search(channels, blocks)
-        first = first or seconds
-        yield [channels, blocks, f"{seconds:.0f}", f"{seconds / first:.1f}", f"{gigabytes:.2f}"]
+    for preset in sys.argv[1:] or ("default", "paper"):
+        first = None
+        for channels, blocks in SIZES:
+            seconds, gigabytes = search(channels, blocks, preset)
+            first = first or seconds
+            yield [preset, channels, blocks, f"{seconds:.0f}", f"{seconds / first:.1f}", f"{gigabytes:.2f}"]
 
 
 if __name__ == "__main__":
-    table(["Channels", "Blocks", "Seconds", "× the first", "Peak memory (GB)"], rows())
+    table(["Preset", "Channels", "Blocks", "Seconds", "× the first", "Peak memory (GB)"], rows())

@@ -4,9 +4,9 @@ from benchmarks.measuring import WORK, measured, simulated, table
 from benchmarks.short_cut import sweep_seconds
 
 
-def search(channels: int, blocks: int) -> tuple[float, float]:
+def search(channels: int, blocks: int, preset: str = "paper") -> tuple[float, float]:
     """Return the seconds and gigabytes of the whole command, with its code already compiled."""
-    command = "-m", "kinewave", "train", "--preset", "paper", "-o", WORK / "searched.kwm"
+    command = "-m", "kinewave", "train", "--preset", preset, "-o", WORK / "searched.kwm"
     measured(*command, simulated(8, 1))
     return measured(*command, simulated(channels, blocks))
 

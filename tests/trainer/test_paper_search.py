@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kinewave
-from kinewave_trainer import Settings, train
+from kinewave_trainer import Settings, design, pruning, train
 from kinewave_trainer.space import waveform_families
 from kinewave_trainer.study import prepare
 from kinewave_trainer.training import run_training
@@ -36,6 +36,22 @@ def test_the_stages_are_the_papers_and_the_last_is_pruned(recording):
         )
     places = Counter((one["channel"], one["family"]) for one in training.model.describe()["equations"])
     assert set(places.values()) == {1}
+
+
+def test_pruning_does_not_depend_on_how_often_it_inverts_afresh(recording, joint_model, monkeypatch):
+    monkeypatch.setattr(pruning, "_REFRESH_EVERY", 1)
+    assert equations(recording) == joint_model.describe()["equations"]
+
+
+def test_with_no_room_for_all_the_worst_electrodes_lose_their_waveform_equations(recording, monkeypatch):
+    monkeypatch.setattr(design, "MOST_EQUATIONS", 30)
+    lines, settings = [], Settings(preset="paper")
+    stages = run_training([recording], settings, None, lines.append).stages
+    best = [one.source for one in prepare([recording], settings).basic[:6]]
+    assert any("no room for" in line for line in lines)
+    assert len(stages[-1].choices) <= 30
+    assert {one.source for one in stages[-1].choices if one.family} <= set(best)
+    assert len({one.family for one in stages[-1].choices}) > 5
 
 
 def test_trials_split_six_two_two(recording, joint_model):

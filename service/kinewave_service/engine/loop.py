@@ -30,8 +30,6 @@ _LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _ACCEPTED, _ESTIMATE = int(Kind.ACCEPTED), int(Kind.ESTIMATE)
 _NEVER = 2**63 - 1
 _TICK_NS = TICK_MS * MILLISECOND_NS
-_LONGEST_REHEARSAL_NS = MILLISECOND_NS
-"""A longer one could still be running when the next message comes."""
 _RECORDED_REFUSAL_BYTES = 65536
 
 
@@ -90,10 +88,8 @@ class Engine:
         self.session.remember(batch)
         for estimate in self.session.shadow_estimates(batch) if self.session.shadow else ():
             self._shared.write(Kind.SHADOW, sent_ns, estimate)
-        if len(estimates) == 1 and sent_ns - now_ns < _LONGEST_REHEARSAL_NS:
-            assert self.session.rehearsal
-            assert self.session.hello
-            self.session.rehearsal.cue(frame, self.session.hello, now_ns)
+        if estimates and self.session.rehearsal and self.session.hello:
+            self.session.rehearsal.cue(frame, self.session.hello, now_ns, sent_ns - now_ns)
         self._heard_ns = sent_ns
         if estimates or not self.session.stream or not (self._decoding or self._stalled):
             self.deadline_ns, self._decoding, self._stalled = sent_ns + self._stall_ns, True, False

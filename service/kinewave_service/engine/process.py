@@ -105,7 +105,7 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
         except zmq.Again:
             pass
         now_ns = perf_counter_ns()
-        if idle and engine.session.rehearsal:
+        if idle and engine.live and engine.session.rehearsal:
             engine.session.rehearsal.run_if_due(now_ns)
         # A waiting message is taken first: if it is the engine that was held up, the rig has not stalled.
         if now_ns > engine.deadline_ns and not (now_ns < engine.deadline_ns + _LONGEST_DEFERRAL_NS and ingest.poll(0)):

@@ -49,6 +49,8 @@ class Session:
             self._resume(hello, resume)
         self.hello = hello
         self._counters[STREAMS] += 1
+        if self.rehearsal:
+            self.rehearsal.await_first_bin()
         plan = self.stream.plan if self.stream else None
         return {
             "type": "welcome",
