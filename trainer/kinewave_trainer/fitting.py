@@ -54,10 +54,10 @@ def assemble(
 
 
 def _constant_noise(
-    data: Dataset, choices: Sequence[Choice], rows: Ints, states: Floats, model: StateModel
+    data: Dataset, choices: Sequence[Choice], rows: Ints, states: Floats, model: StateModel, room: Floats | None
 ) -> tuple[list[Scaled], Floats, Floats]:
     """Return the equations that are not copies of others, with their B and U."""
-    values, scaling = columns(data, choices, rows, model.baseline_s)
+    values, scaling = columns(data, choices, rows, model.baseline_s, None if room is None else room[: len(choices)])
     covariance = states.T @ states / len(rows)
     loading = values @ states / len(rows) @ pseudo_inverse(covariance)
     noise = values @ values.T / len(rows) - loading @ covariance @ loading.T
@@ -72,8 +72,9 @@ def fit_model(
     rows: Ints,
     state_model: StateModel | None,
     count_dependent: bool = False,
+    room: Floats | None = None,
 ) -> Model:
-    """Fit a Kalman decoder by maximum likelihood or, with no state model, OLE."""
+    """Fit a Kalman decoder by maximum likelihood or, with no state model, OLE. `room` (N × rows) is overwritten."""
     choices = sorted(
         choices, key=lambda choice: (choice.source, len(choice.family), choice.family, choice.rank, choice.lag)
     )
@@ -81,7 +82,7 @@ def fit_model(
     mean = states[rows].mean(axis=0)
     centred = states - mean
     constant = [choice for choice in choices if not (count_dependent and choice.family)]
-    scaled, loading, noise = _constant_noise(data, constant, rows, centred[rows], state_model or StateModel())
+    scaled, loading, noise = _constant_noise(data, constant, rows, centred[rows], state_model or StateModel(), room)
     fixed = len(scaled)
     if count_dependent:
         moments = [choice for choice in choices if choice.family]

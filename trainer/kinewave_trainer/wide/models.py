@@ -24,7 +24,9 @@ def _finished(model: Model, trial: Trial) -> Model:
 
 
 def _kalman(trial: Trial) -> Model:
-    return _finished(fit_model(trial.design.data, trial.ledger.choices, trial.design.split.rows, trial.model), trial)
+    """Use up the trial's ledger, whose columns are most of a long recording's memory."""
+    design, ledger = trial.design, trial.ledger
+    return _finished(fit_model(design.data, ledger.choices, design.split.rows, trial.model, room=ledger.room), trial)
 
 
 def search_wide(given: tuple[Scope, str, int], threads: Executor, progress: Progress) -> tuple[Model, list[Stage]]:
@@ -42,7 +44,8 @@ def search_wide(given: tuple[Scope, str, int], threads: Executor, progress: Prog
     choices, baseline_s = list(search.best.ledger.choices), search.best.model.baseline_s
     matrices, taps, trial = fit_dkf(search.best, seed)
     progress(str(stage := Stage("network", choices, [search.best.risk, trial.risk])))
-    scaled = list(zip(choices, columns(scope.data, choices, scope.split.rows)[1], strict=True))
+    scaling = columns(scope.data, choices, scope.split.rows, out=search.best.ledger.columns)[1]
+    scaled = list(zip(choices, scaling, strict=True))
     return _finished(assemble(scope.data, "dkf", scaled, matrices, baseline_s, taps), trial), [*search.stages, stage]
 
 
