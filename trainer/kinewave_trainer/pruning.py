@@ -10,12 +10,11 @@ from kinewave.compiled import summing_kernel
 from kinewave_trainer.design import Fold
 from kinewave_trainer.observation import Observation
 from kinewave_trainer.risk import RankOne, risks
-from kinewave_trainer.selection import Selection
+from kinewave_trainer.selection import BINS_AT_ONCE, Selection
 from kinewave_trainer.workers import checkpoint
 
 _REFRESH_EVERY = 100
 """Removals between fresh inversions; or a tenth of the equations, if that is more, since an inversion is O(N³)."""
-_BINS_AT_ONCE = 1024
 
 
 @summing_kernel
@@ -33,13 +32,15 @@ def _eliminate(scores: Floats, column: int, shares: Floats) -> None:
 class _FoldSweep:
     """One fold's part. U⁻¹ is never rewritten: each removal is kept as the v of its downdate, U⁻¹ − v·v'."""
 
-    def __init__(self, selection: Selection, fold: Fold, observation: Observation, places: list[int]) -> None:
+    def __init__(
+        self, selection: Selection, fold: Fold, observation: Observation, places: list[int], threads: Executor | None
+    ) -> None:
         self._fold, self._precision, self._loading = fold, observation.precision, observation.fit.loading
         self._downdates, self._removed = np.empty((len(places), len(self._precision))), 0
         self._diagonal = self._precision.diagonal().copy()
         self._weights = self._precision @ self._loading
         self._y = selection.project(fold, observation, self._weights)
-        self._scores = selection.project(fold, observation, self._precision[places].T)
+        self._scores = selection.project(fold, observation, self._precision[places].T, threads)
         """U⁻¹c of each validation bin, in the order of `places`."""
 
     def risks(self, places: list[int], threads: Executor | None) -> Floats:
@@ -55,7 +56,7 @@ class _FoldSweep:
         self._diagonal -= row * shares
         self._y -= np.outer(self._scores[:, index], self._weights[place] / row[place])
         self._weights -= np.outer(shares, self._weights[place])
-        parts = [self._scores[first : first + _BINS_AT_ONCE] for first in range(0, len(self._scores), _BINS_AT_ONCE)]
+        parts = [self._scores[first : first + BINS_AT_ONCE] for first in range(0, len(self._scores), BINS_AT_ONCE)]
         own = shares[places]
         list((threads.map if threads else map)(lambda part: _eliminate(part, index, own), parts))
 
@@ -65,13 +66,10 @@ class Sweep:
 
     def __init__(self, selection: Selection, places: Sequence[int], threads: Executor | None = None) -> None:
         self.places, self._threads = list(places), threads
-        self._folds = list(
-            (threads.map if threads else map)(
-                lambda fold, observation: _FoldSweep(selection, fold, observation, self.places),
-                selection.design.folds,
-                selection.observations,
-            )
-        )
+        self._folds = [
+            _FoldSweep(selection, fold, observation, self.places, threads)
+            for fold, observation in zip(selection.design.folds, selection.observations, strict=True)
+        ]
 
     def risks(self) -> Floats:
         """Return the risk (folds × places) without each one."""

@@ -17,6 +17,9 @@ from kinewave_trainer.projections import Projections
 from kinewave_trainer.risk import RankOne, risks, unchanged_risk
 from kinewave_trainer.space import Choice
 
+BINS_AT_ONCE = 1024
+"""A thread's share of a pass over the validation bins."""
+
 
 @kernel
 def _subtract_from(minuend: Floats, out: Floats) -> None:
@@ -101,10 +104,17 @@ class Selection:
             memo.sums.others[block, places] = self.columns[places, rows] @ new[rows]
         return replace(memo, versions=np.where(stale, self._versions, memo.versions))
 
-    def project(self, fold: Fold, observation: Observation, weights: Floats) -> Floats:
+    def project(self, fold: Fold, observation: Observation, weights: Floats, threads: Executor | None = None) -> Floats:
         """Return the centred validation bins times `weights` (N × k)."""
-        projected: Floats = self.columns[:, fold.validation].T @ weights
-        projected -= observation.fit.mean @ weights
+        bins, offset = self.columns[:, fold.validation].T, observation.fit.mean @ weights
+        projected = np.empty((len(bins), weights.shape[1]))
+
+        def fill(first: int) -> None:
+            part = projected[first : first + BINS_AT_ONCE]
+            np.matmul(bins[first : first + BINS_AT_ONCE], weights, out=part)
+            part -= offset
+
+        list((threads.map if threads else map)(fill, range(0, len(bins), BINS_AT_ONCE)))
         return projected
 
     def swap_risks(self, place: int, new: Floats, sums: Sums) -> Floats:

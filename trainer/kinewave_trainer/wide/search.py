@@ -24,6 +24,8 @@ _MOST_EQUATIONS = 4500
 _FIRST_WINDOWS = 3
 _LEAST_HARM = 2e-4
 """One equation in 16 looks harmful in all four folds by chance, but seldom by this share of the risk."""
+_SCORED_AT_ONCE = 256
+"""A sweep holds a value for each of its equations in each bin."""
 _BASELINE_S = 60.0
 _START = StateModel(memory_s=0.05, noise_scale=2.0, shrinkage=0.3, waveform_shrinkage=1.0)
 
@@ -136,7 +138,9 @@ class Search:
         """Drop the equations without which every single fold does better, if together that is a real gain."""
         best = self.best
         selection = Selection(best.design, best.ledger, self._threads)
-        without = Sweep(selection, selection.filled, self._threads).risks()
+        filled = selection.filled
+        parts = (filled[first : first + _SCORED_AT_ONCE] for first in range(0, len(filled), _SCORED_AT_ONCE))
+        without = np.hstack([Sweep(selection, part, self._threads).risks() for part in parts])
         harmful = np.flatnonzero((without < (1 - _LEAST_HARM) * best.risks[:, None]).all(axis=0))
         if 0 < len(harmful) < len(selection.places) == len(best.ledger.choices):
             selection.remove(*harmful.tolist())
