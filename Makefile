@@ -29,5 +29,5 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-for-tests: pyproject.toml requirements-test.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile -r requirements-test.txt -e ".[all]"
+	$(BIN)/python -m pip install --quiet -r requirements-test.txt -e ".[all]"
 	touch $@ $(VENV)/installed
