@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+QUICK := tests/core tests/trainer/risk tests/trainer/methods tests/service/engine tests/end_to_end/test_stored_files.py
+
+.PHONY: demo test quick lint benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/kinewave demo
 
 test: lint
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest tests/end_to_end/test_stored_files.py
+
+quick: lint
+	$(BIN)/python -m pytest -n 2 --dist loadfile -x -q $(QUICK)
 
 lint: $(VENV)/installed-for-tests
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import kinewave
 from benchmarks.measuring import interleaved, simulated, table, trained
-from kinewave.arrays import Floats
+from kinewave.base.arrays import Floats
 from kinewave.recording.events import Events
 
 BINS = 1000

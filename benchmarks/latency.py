@@ -20,7 +20,7 @@ from websockets.sync.client import connect
 import kinewave
 from benchmarks.measuring import FIGURES, measured, simulated, table, trained
 from benchmarks.streaming import batches, dealer, greet, round_trip_us, serving
-from kinewave.arrays import Floats
+from kinewave.base.arrays import Floats
 from kinewave_clients import Control
 
 BINS = 1500

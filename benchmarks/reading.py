@@ -32,9 +32,9 @@ def write_nev(path: Path) -> None:
 
 def ours(path: str) -> None:
     import kinewave
-    from kinewave.features import feature_names
     from kinewave.model.spec import Inputs
-    from kinewave_trainer.waveforms import event_features
+    from kinewave.signals.features import feature_names
+    from kinewave_trainer.data.waveforms import event_features
 
     recording = kinewave.read_recording(path)
     inputs = Inputs(16_000_000, (), 1, feature_names(recording.layout), recording.layout)

@@ -9,9 +9,9 @@ from tempfile import TemporaryDirectory
 import msgpack
 import zmq
 
-from kinewave.layout import INT16_SNIPPETS
+from kinewave.protocol.wire import Batch, Hello
 from kinewave.recording.data import Recording
-from kinewave.wire import Batch, Hello
+from kinewave.recording.layout import INT16_SNIPPETS
 from kinewave_clients import Control
 from kinewave_clients.local_service import local_service
 

@@ -6,30 +6,33 @@ import kinewave
 from benchmarks.measuring import FIGURES, interleaved, simulated, table
 from benchmarks.short_cut import SWEEP_BINS, sweep_seconds
 from kinewave_trainer import Settings
-from kinewave_trainer.pruning import Sweep
-from kinewave_trainer.selection import Selection
-from kinewave_trainer.study import Study, prepare
-from kinewave_trainer.training import space_of, with_first_moments
+from kinewave_trainer.data.training_data import TrainingData, prepare
+from kinewave_trainer.equations.candidates import basic_counts, with_first_moments
+from kinewave_trainer.methods.paper import METHOD, space_of
+from kinewave_trainer.risk.pruning import Sweep
+from kinewave_trainer.risk.selection import Selection
 from kinewave_trainer.workers import open_workers
 
 SIZES = (25, 50, 100, 200, 400)
 
 
-def our_seconds(study: Study, equations: int) -> float:
+def our_seconds(prepared: TrainingData, equations: int) -> float:
     """From U⁻¹, which the short cut starts from too, to every candidate's risk."""
-    design = space_of(study).design
-    selection = Selection(design, [*study.basic, *with_first_moments(study.basic, range(4))][:equations])
+    validation = space_of(prepared).validation
+    selection = Selection(
+        validation, [*basic_counts(prepared), *with_first_moments(basic_counts(prepared), range(4))][:equations]
+    )
     with open_workers() as workers:
         seconds = interleaved({"sweep": lambda: Sweep(selection, range(equations), workers.threads).risks()}, 15)
-    return seconds["sweep"] * SWEEP_BINS / design.folds[0].runs.lengths.sum()
+    return seconds["sweep"] * SWEEP_BINS / validation.folds[0].runs.lengths.sum()
 
 
 def main() -> None:
-    study = prepare([kinewave.read_recording(simulated())], Settings(preset="paper"))
+    prepared = prepare([kinewave.read_recording(simulated())], Settings(preset="paper"), METHOD.needs)
     seconds = {
         "direct inversion": [sweep_seconds(size, direct=True, bins=1 + 200 // size) for size in SIZES],
         "the paper's short cut": [sweep_seconds(size) for size in SIZES],
-        "Kinewave": [our_seconds(study, size) for size in SIZES],
+        "Kinewave": [our_seconds(prepared, size) for size in SIZES],
     }
     table(
         ["N", "Direct inversion (s)", "Short cut (s)", "Kinewave (s)", "Short cut / Kinewave"],

@@ -12,10 +12,11 @@ import psutil
 import kinewave
 from benchmarks.measuring import WORK, simulated, table, trained
 from benchmarks.streaming import BIN_NS, batches, dealer, greet, round_trip_us, serving
-from kinewave.features import feature_names
-from kinewave.layout import Layout
 from kinewave.model.file import freeze
-from kinewave.model.spec import Equation, Header, Inputs, Matrices, Signal
+from kinewave.model.spec import Equation, Header, Inputs, Matrices
+from kinewave.recording.layout import Layout
+from kinewave.signals.families import Signal
+from kinewave.signals.features import feature_names
 from kinewave_clients.local_service import KINEWAVE
 
 CHANNELS, RATE_HZ, SAMPLES, SECONDS = 1024, 100, 48, 40

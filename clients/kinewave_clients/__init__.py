@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from kinewave.lazy import lazy_attributes
+from kinewave.base.lazy import lazy_attributes
 
 if TYPE_CHECKING:
-    from kinewave.layout import Layout
-    from kinewave.wire import RefusalError
+    from kinewave.protocol.wire import RefusalError
+    from kinewave.recording.layout import Layout
     from kinewave_clients.control import Control, ControlError
     from kinewave_clients.messages import Estimate, Welcome
     from kinewave_clients.rig import Rig

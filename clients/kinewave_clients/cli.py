@@ -8,14 +8,14 @@ from typing import Annotated, Any
 import numpy as np
 from cyclopts import Parameter
 
-from kinewave.atomic import check_output
+from kinewave.base.atomic import check_output
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
-from kinewave.errors import KinewaveError, warn
 from kinewave.formats import write_recording
 from kinewave.formats.estimates_csv import write_estimates
-from kinewave.journal import is_journal
-from kinewave.keys import load_token
-from kinewave.wire import DEFAULT_INGEST
+from kinewave.protocol.journal import is_journal
+from kinewave.protocol.keys import load_token
+from kinewave.protocol.wire import DEFAULT_INGEST
 from kinewave_clients.control import Control
 from kinewave_clients.link import Link
 from kinewave_clients.replay import report

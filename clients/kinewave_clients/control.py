@@ -11,9 +11,9 @@ from urllib.parse import quote
 
 import httpx
 
-from kinewave.atomic import replacing
-from kinewave.errors import KinewaveError
-from kinewave.wire import DEFAULT_HTTP
+from kinewave.base.atomic import replacing
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol.wire import DEFAULT_HTTP
 
 Json = dict[str, Any]
 

@@ -7,9 +7,9 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from kinewave.base.clock import DEFAULT_BIN_NS
+from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import print_fields
-from kinewave.clock import DEFAULT_BIN_NS
-from kinewave.errors import KinewaveError
 from kinewave.formats import write_recording
 from kinewave.recording.data import Recording, Segment
 from kinewave_clients.cli import TIMEOUT_S

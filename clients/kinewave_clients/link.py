@@ -10,9 +10,9 @@ import msgpack
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from kinewave.errors import KinewaveError, warn
-from kinewave.keys import connect
-from kinewave.wire import Message, RefusalError
+from kinewave.base.errors import KinewaveError, warn
+from kinewave.protocol.keys import connect
+from kinewave.protocol.wire import Message, RefusalError
 from kinewave_clients.messages import Estimate, Welcome, estimate_of, welcome_of
 
 _KEPT_ESTIMATES = 100_000

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from kinewave.errors import KinewaveError
+from kinewave.base.errors import KinewaveError
 
 KINEWAVE = (sys.executable, "-m", "kinewave")
 _ANY_PORTS = ("--ingest", "tcp://127.0.0.1:*", "--publish", "tcp://127.0.0.1:*", "--http", "127.0.0.1:0")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from kinewave.layout import Layout
+from kinewave.recording.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kinewave.columns import event_columns, integer_column
-from kinewave.errors import KinewaveError
-from kinewave.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS, Layout
-from kinewave.wire import DEFAULT_INGEST, Hello, Message, RefusalError
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol.packing import event_columns, integer_column
+from kinewave.protocol.wire import DEFAULT_INGEST, Hello, Message, RefusalError
+from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS, Layout
 from kinewave_clients.link import Link
 from kinewave_clients.messages import Estimate, Welcome
 

@@ -8,9 +8,9 @@ from typing import Self
 import msgpack
 import zmq
 
-from kinewave.errors import KinewaveError
-from kinewave.keys import connect
-from kinewave.wire import DEFAULT_PUBLISH, TOPIC
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol.keys import connect
+from kinewave.protocol.wire import DEFAULT_PUBLISH, TOPIC
 from kinewave_clients.messages import Estimate, estimate_of
 
 _KEPT_ESTIMATES = 100_000

@@ -2,17 +2,17 @@
 
 from typing import TYPE_CHECKING
 
-from kinewave.errors import KinewaveError, KinewaveWarning
-from kinewave.lazy import lazy_attributes
+from kinewave.base.errors import KinewaveError, KinewaveWarning
+from kinewave.base.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from kinewave.decoding.offline import decode
+    from kinewave.decoding.scoring import evaluate
     from kinewave.decoding.stream import Estimates, Stream
     from kinewave.formats import read_recording, write_recording
     from kinewave.model.file import load_model, save_model
     from kinewave.model.spec import Model
     from kinewave.recording.data import Recording
-    from kinewave.scoring import evaluate
 
 __all__ = [
     "Estimates",
@@ -37,7 +37,7 @@ __getattr__ = lazy_attributes(
         "Recording": "recording.data",
         "Stream": "decoding.stream",
         "decode": "decoding.offline",
-        "evaluate": "scoring",
+        "evaluate": "decoding.scoring",
         "load_model": "model.file",
         "read_recording": "formats",
         "save_model": "model.file",

@@ -6,8 +6,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kinewave.arrays import Floats
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Floats
+from kinewave.base.errors import KinewaveError
 
 __all__ = ["add_equations", "remove_equations"]
 

@@ -7,10 +7,10 @@ from typing import Annotated
 from cyclopts import App, ArgumentCollection, Parameter
 from cyclopts.config import Env, Toml
 
+from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import Json, print_fields, print_json
-from kinewave.errors import KinewaveError
-from kinewave.keys import make_keys
 from kinewave.model.file import load_model
+from kinewave.protocol.keys import make_keys
 from kinewave_service.settings import Settings
 
 _DEFAULTS = Settings()

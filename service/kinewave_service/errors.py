@@ -1,6 +1,6 @@
 """Failures that have an HTTP status of their own. Any other `KinewaveError` is a 422."""
 
-from kinewave.errors import KinewaveError
+from kinewave.base.errors import KinewaveError
 
 
 class NotFoundError(KinewaveError):

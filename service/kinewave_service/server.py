@@ -13,14 +13,14 @@ from contextlib import suppress
 import uvicorn
 from threadpoolctl import threadpool_limits
 
-from kinewave.addresses import host_and_port
-from kinewave.errors import KinewaveError
-from kinewave.keys import load_token
+from kinewave.base.errors import KinewaveError
 from kinewave.model.spec import Model
+from kinewave.protocol.addresses import host_and_port
+from kinewave.protocol.keys import load_token
 from kinewave_service.api.app import make_app
-from kinewave_service.channels import Channels
-from kinewave_service.jobs import Jobs
-from kinewave_service.service import Service
+from kinewave_service.control.channels import Channels
+from kinewave_service.control.jobs import Jobs
+from kinewave_service.control.service import Service
 from kinewave_service.settings import Settings
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

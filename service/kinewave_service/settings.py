@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Literal
 
-from kinewave.addresses import host_and_port, is_loopback
-from kinewave.errors import KinewaveError
-from kinewave.keys import TOKEN_RULE, is_token
-from kinewave.wire import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol.addresses import host_and_port, is_loopback
+from kinewave.protocol.keys import TOKEN_RULE, is_token
+from kinewave.protocol.wire import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
 
 MAX_GAIN = 100.0
 TRACKING_RANGE_S = (1.0, 36_000.0)

@@ -45,7 +45,7 @@ def _event_features(model, events):
         return np.empty((len(events.time_ns), 0))
     if inputs.layout is None:
         return events.features.astype(np.float64)
-    found = features(events.snippets.source[events.snippets.rows], inputs.polarity, inputs.layout.hz)
+    found = features(events.snippets.stored[events.snippets.rows], inputs.polarity, inputs.layout.hz)
     if model.matrices.components is not None:
         bases = model.matrices.components[np.searchsorted(inputs.channels, events.channel)]
         found = np.hstack([found, np.einsum("nkv,nv->nk", bases, events.snippets.load().reshape(len(found), -1))])

@@ -9,22 +9,22 @@ def least_squares(inputs, outputs):
     return coefficients.T, residual.T @ residual / len(residual)
 
 
-def column(data, choice, rows):
+def column(data, equation, rows):
     """Bin, lag and transform one equation with plain NumPy."""
-    own = slice(data.first_event[choice.source], data.first_event[choice.source + 1])
-    weights = data.features[own].astype(float)[:, list(choice.family)].prod(axis=1)
-    signal = np.bincount(data.event_row[own], weights, len(data.truth))[rows - choice.lag]
-    if choice.transform == "sqrt":
+    own = slice(data.first_event[equation.electrode], data.first_event[equation.electrode + 1])
+    weights = data.features[own].astype(float)[:, list(equation.family)].prod(axis=1)
+    signal = np.bincount(data.event_row[own], weights, len(data.truth))[rows - equation.lag]
+    if equation.transform == "sqrt":
         return np.sign(signal) * np.sqrt(np.abs(signal))
-    return np.interp(signal, choice.knots, choice.values) if choice.knots else signal
+    return np.interp(signal, equation.knots, equation.values) if equation.knots else signal
 
 
-def paper_risk(data, split, choices, order):
+def paper_risk(data, split, equations, order):
     """The mean squared error of trials started at the truth. An order of None means OLE."""
     fit_rows, block = split.rows[split.blocks[0]], split.blocks[1]
     truth = data.truth - data.truth[fit_rows].mean(axis=0)
     p = truth.shape[1]
-    observed = np.column_stack([column(data, choice, split.rows) for choice in choices])
+    observed = np.column_stack([column(data, equation, split.rows) for equation in equations])
     observed = (observed - observed[split.blocks[0]].mean(axis=0)) / observed.std(axis=0)
     b, u = least_squares(truth[fit_rows], observed[split.blocks[0]])
     if order:

@@ -145,3 +145,14 @@ def test_a_test_fraction_of_zero_trains_on_everything(tmp_path):
 def test_what_cannot_be_trained_names_the_cause(tmp_path, change, settings, cause):
     with pytest.raises(KinewaveError, match=cause):
         train(as_recording(tmp_path, tuned_counts() | change), Settings(**settings))
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [({}, "layered"), ({"moments": 1}, "paper"), ({"search": "none"}, "basic"), ({"decoder": "wiener"}, "wiener")],
+)
+def test_the_method_is_printed_and_stored(recording, options, method):
+    lines = []
+    model = train(recording, Settings(equations="counts", **options), progress=lines.append)
+    assert model.describe()["provenance"]["method"] == method
+    assert lines[0].startswith(f"method {method}{', chosen by --moments' * ('moments' in options)}:")

@@ -12,17 +12,16 @@ from cyclopts import Parameter
 from rich.console import Console
 from rich.text import Text
 
-from kinewave.atomic import check_output
+from kinewave.base.atomic import check_output
+from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
-from kinewave.errors import KinewaveError
 from kinewave.model.file import load_model, save_model
 from kinewave.recording.accuracy import figure
 from kinewave.recording.kinematics import Target
-from kinewave_trainer import comparison, efficiency
+from kinewave_trainer.comparison import contenders, efficiency
 from kinewave_trainer.settings import Settings
-from kinewave_trainer.stages import Progress
 from kinewave_trainer.training import run_training
-from kinewave_trainer.workers import open_workers
+from kinewave_trainer.workers import Progress, open_workers
 
 Scheduler = Annotated[str | None, Parameter(help="Spread the searches over the Dask scheduler at this address.")]
 _DEFAULTS = Settings()
@@ -99,6 +98,7 @@ def train(
     print_fields(
         {
             "Model": f"{output} ({model.id}), {len(model.header.equations)} equations",
+            "Method": provenance["method"],
             "Set aside": "; ".join(f"channel {name} ({why})" for name, why in provenance["set_aside"].items()),
             "Held-out score": _score_line(provenance["test"]),
             "Basic count model": provenance["basic_test"] and _score_line(provenance["basic_test"]),
@@ -135,7 +135,7 @@ def compare(
     with _noting_warnings() as noted:
         data = reading.read(recording)
         with open_workers(scheduler) as workers, _showing_progress() as progress:
-            result = comparison.compare(data, settings, workers, progress)
+            result = contenders.compare(data, settings, workers, progress)
     summary = efficiency.summarise(result)
     write_comparison_report(output, result, summary, noted)
     if as_json:

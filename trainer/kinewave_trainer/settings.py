@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Literal, get_args, get_type_hints
 
-from kinewave.errors import KinewaveError
-from kinewave.features import MAX_ORDER
+from kinewave.base.errors import KinewaveError
+from kinewave.signals.families import MAX_ORDER
 
 MAX_AR_ORDER = 12
 
@@ -52,10 +52,21 @@ class Settings:
     """Seeds whatever is random. The same data, settings and seed give the same model."""
 
     @property
-    def wide(self) -> bool:
-        """Whether the default search runs. Any option of the paper's space asks for the paper's search instead."""
-        space = self.preset, self.search, self.transform, self.moments, self.cross_moments, self.noise
-        return self.decoder in ("kalman", "dkf") and space == ("default", "stepwise", "any", 2, False, "constant")
+    def paper_options(self) -> list[str]:
+        """The options given that only the paper's search has, and which therefore choose it."""
+        names = ("preset", "transform", "moments", "cross_moments", "noise")
+        return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name) != getattr(Settings, name)]
+
+    @property
+    def method(self) -> str:
+        """The name of the training method, which is that of its module in `methods`. It is chosen here alone."""
+        if self.decoder == "wiener":
+            return "wiener"
+        if self.search == "none":
+            return "basic"
+        if self.decoder == "ole" or self.paper_options:
+            return "paper"
+        return "dkf" if self.decoder == "dkf" else "layered"
 
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():
@@ -73,7 +84,8 @@ class Settings:
             or (self.intention and 0 <= self.hold_radius < 1e100),
             "--exclude must be channel numbers separated by commas": re.fullmatch(r"( *[0-9]+ *(,|$))*", self.exclude),
             "--history-ms must be from 1 to 2000": 1 <= self.history_ms <= 2000,
-            "--decoder dkf cannot be used with options of the paper's search": self.decoder != "dkf" or self.wide,
+            "--decoder dkf cannot be used with options of the paper's search": self.decoder != "dkf"
+            or self.method == "dkf",
             "--noise needs --decoder kalman or ole": self.noise == "constant" or self.decoder in ("kalman", "ole"),
             "--penalty needs --decoder wiener": self.penalty == "lasso" or self.decoder == "wiener",
             "--seed must be from 0 to 4294967295": 0 <= self.seed < 2**32,

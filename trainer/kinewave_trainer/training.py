@@ -7,25 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.errors import KinewaveError, warn
-from kinewave.features import Family
+from kinewave.base.errors import warn
+from kinewave.decoding.scoring import Evaluation
 from kinewave.model.file import freeze
 from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave.recording.fingerprint import fingerprint
-from kinewave.scoring import Evaluation
-from kinewave_trainer.channel_statistics import channel_statistics
-from kinewave_trainer.design import MOST_EQUATIONS, make_design
-from kinewave_trainer.dynamics import StateModel
-from kinewave_trainer.fitting import fit_model
-from kinewave_trainer.paper_search import Space, paper_search
+from kinewave_trainer.data.channel_statistics import channel_statistics
+from kinewave_trainer.data.training_data import TrainingData, prepare
+from kinewave_trainer.equations.candidates import Candidate, basic_counts
+from kinewave_trainer.fitting.models import MOST_EQUATIONS, fit_model
+from kinewave_trainer.methods import method_named
+from kinewave_trainer.methods.basic import state_model_of
+from kinewave_trainer.methods.method import Stage
+from kinewave_trainer.methods.refit import refit_method, settings_for_refit
 from kinewave_trainer.settings import Settings
-from kinewave_trainer.space import PAPER_TRANSFORMS, Choice, waveform_families
-from kinewave_trainer.stages import Progress, Stage
-from kinewave_trainer.study import Study, prepare
-from kinewave_trainer.wide.models import refitted, search_wide
-from kinewave_trainer.wide.search import Scope
-from kinewave_trainer.workers import Workers, open_workers
+from kinewave_trainer.workers import Progress, open_workers
 
 
 @dataclass(frozen=True)
@@ -38,67 +35,15 @@ class Training:
     basic_test: Evaluation | None
 
 
-def state_model_of(settings: Settings) -> StateModel | None:
-    """Return the paper's state equation, or None for OLE."""
-    return None if settings.decoder == "ole" else StateModel(settings.ar_order or 1)
-
-
-def space_of(study: Study) -> Space:
-    """Return the paper's space, as far as the settings allow it."""
-    settings = study.settings
-    design = make_design(study.data, study.split, state_model_of(settings))
-    return Space(design, study.basic, PAPER_TRANSFORMS if settings.transform == "any" else (settings.transform,))
-
-
-def families_of(study: Study) -> list[Family]:
-    """Return the waveform families that the settings admit."""
-    return waveform_families(len(study.data.inputs.features), study.settings.moments, study.settings.cross_moments)
-
-
-def with_first_moments(counts: Sequence[Choice], features: Sequence[int]) -> list[Choice]:
-    """Return the first moment of each feature at each count equation's lag, untransformed."""
-    return [Choice(count.source, (feature,), count.lag) for feature in features for count in counts]
-
-
-def fit_choices(study: Study, choices: Sequence[Choice]) -> Model:
+def fit_equations(prepared: TrainingData, equations: Sequence[Candidate]) -> Model:
     """Fit equations on all the training rows, or as many of them as those can support."""
-    rows, settings = study.split.rows, study.settings
-    fitted = choices[: min(len(rows) // 3, MOST_EQUATIONS)]
-    return fit_model(study.data, fitted, rows, state_model_of(settings), settings.noise != "constant")
-
-
-def _search(study: Study, workers: Workers, progress: Progress) -> tuple[Model, list[Stage]]:
-    settings, features = study.settings, len(study.data.inputs.features)
-    if settings.wide:
-        scope = Scope(
-            study.data, study.split, sorted(one.source for one in study.basic), settings.history_ms, settings.ar_order
-        )
-        return workers.whole(search_wide, (scope, settings.decoder, settings.seed), progress)
-    if settings.decoder == "wiener":
-        from kinewave_trainer.forward.wiener import fit_wiener  # scikit-learn takes a second to import.
-
-        model, stage = fit_wiener(study, families_of(study))
-        progress(str(stage))
-        return model, [stage]
-    if settings.search == "none":
-        return fit_choices(study, [*study.basic, *with_first_moments(study.basic, range(features))]), []
-    stages = paper_search(space_of(study), families_of(study), workers, progress)
-    return fit_choices(study, stages[-1].choices), stages
+    rows, settings = prepared.split.rows, prepared.settings
+    fitted = equations[: min(len(rows) // 3, MOST_EQUATIONS)]
+    return fit_model(prepared.data, fitted, rows, state_model_of(settings), settings.noise != "constant")
 
 
 def _scores(test: Evaluation | None) -> dict[str, Any] | None:
     return {**test.summary(), "trials": len(test.trials)} if test else None
-
-
-def _as_before(settings: Settings, earlier: Model) -> Settings:
-    """Take from a model the settings that a refit cannot change."""
-    header = earlier.header
-    if header.decoder not in ("kalman", "ole"):
-        raise KinewaveError(f"only kalman and ole models can be refitted; a {header.decoder} model needs a full search")
-    equations = "sorted" if earlier.needs_units else "joint" if header.inputs.features else "counts"
-    kept = {"decoder": header.decoder, "target": header.target, "equations": equations, "bin_ms": earlier.bin_ns / 1e6}
-    preset = "default" if "state_model" in header.provenance else "paper"
-    return replace(settings, **kept, preset=preset)  # type: ignore[arg-type]
 
 
 def run_training(
@@ -110,26 +55,32 @@ def run_training(
 ) -> Training:
     """Train, and score the model and the basic count model on the held-out part. With an earlier model, refit it."""
     if earlier:
-        settings = _as_before(settings, earlier)
+        settings = settings_for_refit(settings, earlier)
+    name, method = settings.method, method_named(settings.method)
+    if earlier:
+        name, method = "refit", refit_method(earlier, method.needs)
     with open_workers(scheduler) as workers:
-        study = prepare(recordings, settings)
-        study.warn_if_short()
-        progress(f"{len(study.basic)} channels, {len(study.split.rows):,} bins, best uniform lag {study.basic[0].lag}")
-        model, stages = (
-            (refitted(study, earlier, workers.threads), []) if earlier else _search(study, workers, progress)
-        )
-        basic = fit_choices(study, study.basic)
-        test, basic_test = workers.threads.map(study.test, [model, basic])
+        prepared = prepare(recordings, settings, method.needs)
+        prepared.warn_if_short()
+        options = settings.paper_options if name == "paper" else []
+        chosen_by = f", chosen by {', '.join(options)}" if options else ""
+        progress(f"method {name}{chosen_by}: {method.summary}")
+        size = f"{len(prepared.electrodes)} channels, {len(prepared.split.rows):,} bins"
+        progress(f"{size}, best uniform lag {prepared.uniform_lag}")
+        model, stages = method.fit(prepared, workers, progress)
+        basic = fit_equations(prepared, basic_counts(prepared))
+        test, basic_test = workers.threads.map(prepared.test, [model, basic])
     provenance = {
         "kinewave": version("kinewave"),
         "data_hashes": [fingerprint(recording) for recording in recordings],
-        "settings": asdict(study.settings),
-        "training_bins": len(study.split.rows),
+        "method": name,
+        "settings": asdict(prepared.settings),
+        "training_bins": len(prepared.split.rows),
         **model.header.provenance,
         "refit_of": earlier and earlier.id,
-        "uniform_lag": study.basic[0].lag,
-        "channels": channel_statistics(study),
-        "set_aside": study.set_aside,
+        "uniform_lag": prepared.uniform_lag,
+        "channels": channel_statistics(prepared),
+        "set_aside": prepared.set_aside,
         "validation_risk": stages[-1].risks[-1] if stages and np.isfinite(stages[-1].risks[-1]) else None,
         "test": (scores := _scores(test)),
         "basic_test": _scores(basic_test),

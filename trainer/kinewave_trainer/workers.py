@@ -11,8 +11,10 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from kinewave.errors import KinewaveError, import_extra
-from kinewave_trainer.stages import Progress
+from kinewave.base.errors import KinewaveError, import_extra
+
+Progress = Callable[[str], None]
+"""Is called with a line for each step."""
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.errors import KinewaveError, import_extra
+from kinewave.base.errors import KinewaveError, import_extra
 from kinewave_clients.bridges.forwarding import Forwarder, Spike
 
 _SNIPPET_HZ = 30000.0

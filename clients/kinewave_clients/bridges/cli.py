@@ -7,10 +7,10 @@ from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from kinewave.addresses import host_and_port
-from kinewave.clock import MILLISECOND_NS
-from kinewave.errors import KinewaveError
-from kinewave.wire import DEFAULT_INGEST, DEFAULT_PUBLISH
+from kinewave.base.clock import MILLISECOND_NS
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol.addresses import host_and_port
+from kinewave.protocol.wire import DEFAULT_INGEST, DEFAULT_PUBLISH
 from kinewave_clients.bridges import blackrock, open_ephys, udp
 from kinewave_clients.bridges.forwarding import Forwarder
 from kinewave_clients.cli import TIMEOUT_S, Ingest, Keys

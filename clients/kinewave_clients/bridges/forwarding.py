@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.clock import DEFAULT_BIN_NS, JUMP_NS, MILLISECOND_NS, RESET_NS
-from kinewave.errors import warn
+from kinewave.base.arrays import Array
+from kinewave.base.clock import DEFAULT_BIN_NS, JUMP_NS, MILLISECOND_NS, RESET_NS
+from kinewave.base.errors import warn
 from kinewave.formats.electrodes import padded
-from kinewave.layout import Layout
-from kinewave.wire import RefusalError
+from kinewave.protocol.wire import RefusalError
+from kinewave.recording.layout import Layout
 from kinewave_clients.rig import Rig
 
 _QUIET_NS = 50 * MILLISECOND_NS

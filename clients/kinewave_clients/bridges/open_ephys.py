@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import zmq
 
-from kinewave.clock import ticks_to_ns
-from kinewave.errors import KinewaveError
+from kinewave.base.clock import ticks_to_ns
+from kinewave.base.errors import KinewaveError
 from kinewave.formats.electrodes import channel_of
-from kinewave.keys import connect
+from kinewave.protocol.keys import connect
 from kinewave_clients.bridges.forwarding import Forwarder, Spike
 
 _HEARTBEAT_S = 2.0

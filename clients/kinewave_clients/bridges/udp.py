@@ -5,7 +5,7 @@ import socket
 import struct
 from contextlib import suppress
 
-from kinewave.errors import KinewaveError
+from kinewave.base.errors import KinewaveError
 from kinewave_clients.messages import Estimate
 from kinewave_clients.subscriber import Subscriber
 

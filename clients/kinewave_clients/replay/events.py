@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.clock import DEFAULT_BIN_NS
-from kinewave.errors import KinewaveError, warn
-from kinewave.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
+from kinewave.base.clock import DEFAULT_BIN_NS
+from kinewave.base.errors import KinewaveError, warn
+from kinewave.protocol.wire import Hello, Message
 from kinewave.recording.accuracy import accuracy
 from kinewave.recording.data import Recording, Segment
-from kinewave.wire import Hello, Message
+from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
 from kinewave_clients.link import Link
 from kinewave_clients.messages import Welcome
 from kinewave_clients.replay.player import Played, Player

@@ -5,10 +5,10 @@ from typing import Any
 
 import msgpack
 
-from kinewave import wire
-from kinewave.errors import KinewaveError, warn
-from kinewave.journal import Kind, read_records
-from kinewave.wire import Message
+from kinewave.base.errors import KinewaveError, warn
+from kinewave.protocol import wire
+from kinewave.protocol.journal import Kind, read_records
+from kinewave.protocol.wire import Message
 from kinewave_clients.control import Control
 from kinewave_clients.link import Link
 from kinewave_clients.messages import estimate_of

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kinewave.arrays import Floats
-from kinewave.errors import KinewaveError
-from kinewave.wire import Message
+from kinewave.base.arrays import Floats
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol.wire import Message
 from kinewave_clients.link import Link
 from kinewave_clients.messages import Estimate
 

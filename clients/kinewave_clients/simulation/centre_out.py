@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.arrays import Floats
+from kinewave.base.arrays import Floats
 from kinewave_clients.simulation.reaches import targets
 from kinewave_clients.simulation.subject import BIN_S
 

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import Json, print_fields, print_json
-from kinewave.errors import KinewaveError
+from kinewave.protocol.wire import DEFAULT_INGEST
 from kinewave.recording.accuracy import figure
-from kinewave.wire import DEFAULT_INGEST
 from kinewave_clients.cli import TIMEOUT_S, Ingest, Keys, Speed, parse_speed
 from kinewave_clients.rig import Rig
 from kinewave_clients.simulation.centre_out import Task, summarise

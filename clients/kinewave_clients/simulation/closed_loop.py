@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from kinewave.clock import DEFAULT_BIN_NS
-from kinewave.errors import KinewaveError
+from kinewave.base.clock import DEFAULT_BIN_NS
+from kinewave.base.errors import KinewaveError
 from kinewave_clients.rig import Rig
 from kinewave_clients.simulation.centre_out import Task
 from kinewave_clients.simulation.subject import BIN_S, LiveArray, User

@@ -7,8 +7,8 @@ noise is shared across the array, and waveforms overlap. None of that is in the 
 import numpy as np
 from scipy.signal import lfilter
 
-from kinewave.arrays import Array, Floats, Ints
-from kinewave.layout import Layout
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.recording.layout import Layout
 
 LAYOUT = Layout(samples=32, wires=1, hz=30000.0)
 LONGEST_LEAD_S = 0.19

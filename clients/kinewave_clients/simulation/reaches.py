@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from kinewave.arrays import Floats
+from kinewave.base.arrays import Floats
 
 STEP_S = 0.004
 _RADIUS_CM = 10.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kinewave.clock import seconds_to_ns, ticks_to_ns
-from kinewave.errors import KinewaveError
+from kinewave.base.clock import seconds_to_ns, ticks_to_ns
+from kinewave.base.errors import KinewaveError
 from kinewave.recording.data import Recording
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.kinematics import Kinematics

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kinewave.arrays import Floats
-from kinewave.clock import DEFAULT_BIN_NS
+from kinewave.base.arrays import Floats
+from kinewave.base.clock import DEFAULT_BIN_NS
 from kinewave.recording.events import Events, Snippets
 from kinewave_clients.simulation.cortex import LAYOUT, LONGEST_LEAD_S, Cortex, drive_of, slow_noise
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from kinewave.atomic import check_output
+from kinewave.base.atomic import check_output
 from kinewave.cli.options import AS_RECORDED, Output, Reading
 from kinewave.formats import write_recording
 

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from kinewave import scoring
-from kinewave.atomic import check_output
+from kinewave.base.atomic import check_output
+from kinewave.base.errors import warn
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
-from kinewave.decoding import offline
-from kinewave.errors import warn
+from kinewave.decoding import offline, scoring
 from kinewave.formats import read_events
 from kinewave.formats.estimates_csv import write_estimates
 from kinewave.model.file import load_model

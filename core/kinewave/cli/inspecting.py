@@ -5,9 +5,9 @@ from statistics import median
 from typing import Any
 
 from kinewave.cli.options import AS_RECORDED, Json, Reading, print_fields, print_json
-from kinewave.layout import Layout
 from kinewave.model.file import is_model_file, load_model
 from kinewave.recording.accuracy import figure
+from kinewave.recording.layout import Layout
 from kinewave.recording.summary import summarise
 
 _MOST_SPANS = 8
@@ -69,6 +69,7 @@ def _print_model(summary: dict[str, Any]) -> None:
         {
             "Model": summary["id"],
             "Decoder": f"{summary['decoder']}, {summary['target']} ({', '.join(summary['outputs'])})",
+            "Method": provenance.get("method"),
             "Bins": f"{summary['bin_ms']:g} ms",
             "Channels": f"{len(summary['channels'])}: {_ranges(summary['channels'])}",
             "Set aside": aside,

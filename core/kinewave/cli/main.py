@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from cyclopts import App, CycloptsError, Parameter
 
-from kinewave.errors import KinewaveError, KinewaveWarning
+from kinewave.base.errors import KinewaveError, KinewaveWarning
 
 _COMMANDS = {
     "demo": ("kinewave_clients.demo:demo", "Simulate, train, serve and replay."),

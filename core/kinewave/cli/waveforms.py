@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from kinewave.atomic import replacing
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.atomic import replacing
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.recording.data import Recording
 
 _SUFFIXES = (".png", ".svg", ".pdf")

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from kinewave.arrays import Array, Floats, Ints
-from kinewave.compiled import inner
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.compiled import inner
 from kinewave.decoding.state import (
     ARTEFACTS,
     EVENTS,
@@ -20,8 +20,8 @@ from kinewave.decoding.state import (
     Bins,
     Columns,
 )
-from kinewave.features import load_event, moment
-from kinewave.transforms import IDENTITY, PER_EVENT, TABLE, transform
+from kinewave.signals.families import event_share, load_event
+from kinewave.signals.transforms import IDENTITY, PER_EVENT, transform
 
 _MASK = RING_ROWS - 1
 
@@ -29,7 +29,7 @@ _MASK = RING_ROWS - 1
 @inner
 def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> None:
     """Add events, in any order, to their bins. None may lie beyond the horizon."""
-    ring, factors, first_signal, sources = bins.ring, bins.factors, bins.first_signal, bins.source_of_channel
+    ring, shares, first_signal, electrodes = bins.ring, bins.shares, bins.first_signal, bins.electrode_of_channel
     open_row = bins.clock[OPEN_ROW]
     start_ns = bins.clock[OPEN_BIN] * bins.bin_ns
     last_ns = bins.clock[LAST_EVENT_NS]
@@ -40,19 +40,15 @@ def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> No
             late += 1
             continue
         last_ns = max(last_ns, time_ns[event])
-        source = sources[channel[event]] if channel[event] < len(sources) else -1
-        if source < 0:
+        electrode = electrodes[channel[event]] if channel[event] < len(electrodes) else -1
+        if electrode < 0:
             unknown += 1
             continue
         row = (open_row if ahead_ns < bins.bin_ns else open_row + ahead_ns // bins.bin_ns) & _MASK
-        bins.totals[row] += bins.counted[source]
-        load_event(features, event, bins.own)
-        for signal in range(first_signal[source], first_signal[source + 1]):
-            value = moment(bins.own, factors, signal)
-            start, stop = bins.table_start[signal], bins.table_start[signal + 1]
-            ring[row, signal] += (
-                transform(TABLE, value, bins.knots, bins.values, start, stop) if stop > start else value
-            )
+        bins.totals[row] += bins.counted[electrode]
+        load_event(shares, features, event)
+        for signal in range(first_signal[electrode], first_signal[electrode + 1]):
+            ring[row, signal] += event_share(shares, signal)
     bins.clock[LAST_EVENT_NS] = last_ns
     bins.counters[EVENTS] += len(time_ns)
     bins.counters[LATE] += late
@@ -105,7 +101,7 @@ def _gather(columns: Columns, bins: Bins, run: int) -> None:
 @inner
 def observe(columns: Columns, bins: Bins, j: Floats) -> None:
     """Fill `columns.observed` for the open bin, and `j` with its J."""
-    observed, knots, values, table_start = columns.observed, columns.knots, columns.values, columns.table_start
+    observed, (table_start, knots, values) = columns.observed, columns.tables
     for a in range(len(j)):
         for b in range(len(j)):
             j[a, b] = columns.information[a, b]

@@ -1,7 +1,7 @@
 """One step of each decoder, from a bin's y = B'U⁻¹c and J = B'U⁻¹B."""
 
-from kinewave.arrays import Floats
-from kinewave.compiled import inner
+from kinewave.base.arrays import Floats
+from kinewave.base.compiled import inner
 from kinewave.decoding.state import KALMAN, WIENER, Filter
 
 _SETTLED = 1e-15

@@ -1,7 +1,7 @@
 """Kernels that turn a bin's observations into y: one product, or a small network after it."""
 
-from kinewave.arrays import Floats
-from kinewave.compiled import inner, summing_inner
+from kinewave.base.arrays import Floats
+from kinewave.base.compiled import inner, summing_inner
 from kinewave.decoding.state import Network
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kinewave.arrays import Array, Floats
-from kinewave.decoding.planning import sources_of
+from kinewave.base.arrays import Array, Floats
+from kinewave.base.errors import KinewaveError, warn
+from kinewave.decoding.planning import electrodes_of
 from kinewave.decoding.stream import Estimates, Stream
-from kinewave.errors import KinewaveError, warn
 from kinewave.model.spec import Model, describe_payload
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events
@@ -53,11 +53,11 @@ def _channels(model: Model, events: Events) -> Array:
     if not model.needs_units:
         return events.channel
     assert events.unit is not None
-    known = np.array([channel + ((unit or 0) << 16) for channel, unit in sources_of(model)])
+    known = np.array([channel + ((unit or 0) << 16) for channel, unit in electrodes_of(model)])
     keys = events.channel + (events.unit.astype(np.int64) << 16)
     order = np.argsort(known)
-    places = order[np.minimum(np.searchsorted(known, keys, sorter=order), len(known) - 1)]
-    return np.where(known[places] == keys, places, len(known))
+    rows = order[np.minimum(np.searchsorted(known, keys, sorter=order), len(known) - 1)]
+    return np.where(known[rows] == keys, rows, len(known))
 
 
 def decode_span(stream: Stream, model: Model, segment: Segment, first_bin: int, stop_bin: int) -> list[Estimates]:

@@ -8,9 +8,9 @@ import numba
 import numpy as np
 from numba.experimental import structref
 
-from kinewave.arrays import Array, Floats
-from kinewave.clock import LIMIT_NS, RESET_NS
-from kinewave.compiled import inner, kernel
+from kinewave.base.arrays import Array, Floats
+from kinewave.base.clock import LIMIT_NS, RESET_NS
+from kinewave.base.compiled import inner, kernel
 from kinewave.decoding.binning import (
     accumulate,
     extend_sums,
@@ -36,8 +36,8 @@ from kinewave.decoding.state import (
     Filter,
     Network,
 )
-from kinewave.features import component_scores, waveform_features
-from kinewave.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
+from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
+from kinewave.signals.features import Extractor, extract_features
 
 NEEDS_SCHEDULING = -1
 """`advance` changed nothing: the message jumps, spans many bins, or is malformed."""
@@ -50,11 +50,9 @@ class Pipeline(NamedTuple):
     columns: Columns
     network: Network
     filter: Filter
-    components: Array
+    extractor: Extractor
     wires: int
     samples: int
-    hz: float
-    polarity: int
     feature_count: int
     out: Floats
     """A row for each bin that a call closes: its number, p values and the p × p covariance."""
@@ -78,11 +76,11 @@ def _box(pipeline: Pipeline) -> Any:
 
 
 @inner
-def _copy_finite(source: Array, out: Array) -> bool:
+def _copy_finite(given: Array, out: Array) -> bool:
     finite = True
-    for index in range(len(source)):
-        out[index] = source[index]
-        finite &= abs(source[index]) < np.inf
+    for index in range(len(given)):
+        out[index] = given[index]
+        finite &= abs(given[index]) < np.inf
     return finite
 
 
@@ -125,10 +123,7 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
             return NEEDS_SCHEDULING
     if kind in (INT16_SNIPPETS, FLOAT32_SNIPPETS):
         features = np.empty((n, pipeline.feature_count), np.float32)
-        snippets = values.reshape((n, pipeline.wires, pipeline.samples))
-        waveform_features(snippets, pipeline.polarity, pipeline.hz, features)
-        flat = values.reshape((n, pipeline.wires * pipeline.samples))
-        component_scores(flat, channel, bins.source_of_channel, pipeline.components, features)
+        extract_features(pipeline.extractor, values.reshape((n, pipeline.wires, pipeline.samples)), channel, features)
     else:
         features = values.reshape((n, pipeline.feature_count))
     if not clock[STARTED]:

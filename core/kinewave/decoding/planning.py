@@ -1,13 +1,12 @@
 """Lay a model out as the arrays that a stream needs."""
 
 import math
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
-from kinewave.arrays import Floats, Ints
-from kinewave.clock import JUMP_NS
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.clock import JUMP_NS
 from kinewave.decoding.state import (
     COUNTERS,
     KALMAN,
@@ -21,9 +20,10 @@ from kinewave.decoding.state import (
     Network,
     Plan,
 )
-from kinewave.features import factors_of
-from kinewave.model.spec import Equation, Model, Signal
-from kinewave.transforms import CODES
+from kinewave.model.spec import Model
+from kinewave.signals.families import Signal, lay_out_shares
+from kinewave.signals.features import make_extractor
+from kinewave.signals.transforms import CODES, lay_out_tables
 
 
 def known_start(prior: Floats, outputs: int) -> tuple[Floats, Floats]:
@@ -38,19 +38,11 @@ def known_start(prior: Floats, outputs: int) -> tuple[Floats, Floats]:
     return spread, covariance
 
 
-def sources_of(model: Model) -> list[tuple[int, int | None]]:
-    """List the electrodes; for a sorted model, the units, whose place here stands for a channel id."""
+def electrodes_of(model: Model) -> list[tuple[int, int | None]]:
+    """List the electrodes; for a sorted model, the units, whose index here stands for a channel id."""
     if model.needs_units:
         return list(dict.fromkeys((signal.channel, signal.unit) for signal in model.header.signals))
     return [(channel, None) for channel in model.header.inputs.channels]
-
-
-def _tables(owners: Sequence[Signal | Equation]) -> dict[str, Any]:
-    return {
-        "table_start": np.cumsum([0, *(len(one.knots) for one in owners)]).astype(np.uint32),
-        "knots": np.array([knot for one in owners for knot in one.knots], dtype=np.float64),
-        "values": np.array([value for one in owners for value in one.values], dtype=np.float64),
-    }
 
 
 def baseline_rate(baseline_s: float | None, bin_ns: int) -> float:
@@ -58,12 +50,13 @@ def baseline_rate(baseline_s: float | None, bin_ns: int) -> float:
     return -math.expm1(-bin_ns / 1e9 / baseline_s) if baseline_s else 0.0
 
 
-def _lay_out_bins(model: Model, disabled: Collection[int]) -> tuple[Bins, Ints, Ints]:
+def _lay_out_bins(model: Model, electrode_of_channel: Array, disabled: Collection[int]) -> tuple[Bins, Ints, Ints]:
     """Also return, for each of the model's signals, its column of the ring and its count's column."""
     header = model.header
-    sources = {source: row for row, source in enumerate(sources_of(model))}
+    electrodes = {electrode: row for row, electrode in enumerate(electrodes_of(model))}
     keys = [
-        (sources[signal.channel, signal.unit], signal.family, signal.knots, signal.values) for signal in header.signals
+        (electrodes[signal.channel, signal.unit], signal.family, signal.knots, signal.values)
+        for signal in header.signals
     ]
     signals = dict(zip(keys, header.signals, strict=True))
     for equation in header.equations:
@@ -72,20 +65,15 @@ def _lay_out_bins(model: Model, disabled: Collection[int]) -> tuple[Bins, Ints, 
     column_of = {key: column for column, key in enumerate(sorted(signals))}
     ordered = [signals[key] for key in column_of]
     reach = max(equation.lag + equation.width if equation.width else 0 for equation in header.equations)
-    ids = np.arange(len(sources)) if model.needs_units else np.array(header.inputs.channels)
-    source_of_channel = np.full(ids.max() + 1, -1, dtype=np.int32)
-    source_of_channel[ids] = np.arange(len(ids))
-    first_signal = np.searchsorted([key[0] for key in column_of], np.arange(len(sources) + 1))
+    first_signal = np.searchsorted([key[0] for key in column_of], np.arange(len(electrodes) + 1))
     bins = Bins(
         bin_ns=model.bin_ns,
         horizon_ns=min(OPEN_BINS * model.bin_ns, JUMP_NS),
         burst_limit=header.inputs.burst_limit,
-        source_of_channel=source_of_channel,
-        counted=np.array([channel not in disabled for channel, _ in sources], dtype=np.int64),
+        electrode_of_channel=electrode_of_channel,
+        counted=np.array([channel not in disabled for channel, _ in electrodes], dtype=np.int64),
         first_signal=first_signal.astype(np.uint32),
-        factors=factors_of([signal.family for signal in ordered], len(header.inputs.features)),
-        own=np.ones(len(header.inputs.features) + 1),
-        **_tables(ordered),
+        shares=lay_out_shares(ordered, len(header.inputs.features)),
         limit=np.array([signal.limit for signal in ordered], dtype=np.float64),
         mean=np.array([signal.mean for signal in ordered], dtype=np.float64),
         running=np.zeros((1 << reach.bit_length() if reach else 0, len(ordered))),
@@ -124,13 +112,15 @@ def _lay_out_network(model: Model) -> Network:
 
 def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
     """Allocate everything that decoding needs. `disabled` lists channels that have been taken out of the model."""
-    matrices = model.matrices
+    header, matrices = model.header, model.matrices
     # Like transforms side by side, so that the kernel's branches are predictable.
     kinds = [(CODES[one.transform], one.width, one.lag, len(one.knots)) for one in model.header.equations]
     order = sorted(range(len(kinds)), key=kinds.__getitem__)
     equations = [model.header.equations[index] for index in order]
-    bins, ring_column, count_column = _lay_out_bins(model, disabled)
-    runs = [place for place, index in enumerate(order) if not place or kinds[index][:3] != kinds[order[place - 1]][:3]]
+    ids = range(len(electrodes_of(model))) if model.needs_units else header.inputs.channels
+    extractor = make_extractor(header.inputs.layout, header.inputs.polarity, ids, matrices.components)
+    bins, ring_column, count_column = _lay_out_bins(model, extractor.electrode_of_channel, disabled)
+    runs = [at for at, index in enumerate(order) if not at or kinds[index][:3] != kinds[order[at - 1]][:3]]
     signals = [equation.signal for equation in equations]
     q = len(matrices.weights if matrices.readout is None else matrices.readout)
     d = q if matrices.prior is None else len(matrices.prior)
@@ -141,7 +131,7 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         width=np.array([equations[first].width for first in runs], dtype=np.int16),
         code=np.array([CODES[equations[first].transform] for first in runs], dtype=np.int8),
         count_signal=count_column[signals].astype(np.uint32),
-        **_tables(equations),
+        tables=lay_out_tables([(equation.knots, equation.values) for equation in equations]),
         mean=np.array([equation.mean for equation in equations], dtype=np.float64),
         inverse_scale=1 / np.array([equation.scale for equation in equations]),
         observed=np.zeros(len(equations)),
@@ -165,8 +155,6 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         settled=np.zeros(1, dtype=np.bool_),
         scratch=np.zeros((4, d, d)),
     )
-    header = model.header
     start = known_start(decoder.prior, len(header.outputs))
-    components = np.zeros((0, 0, 0)) if matrices.components is None else matrices.components
-    parts = bins, columns, _lay_out_network(model), decoder, components.astype(np.float32, order="C")
+    parts = bins, columns, _lay_out_network(model), decoder, extractor
     return Plan(model.id, header.target, header.outputs, header.inputs, *parts, start, header.baseline_s)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kinewave.arrays import Floats
-from kinewave.clock import JUMP_NS, LIMIT_NS, RESET_NS, SECOND_NS
+from kinewave.base.arrays import Floats
+from kinewave.base.clock import JUMP_NS, LIMIT_NS, RESET_NS, SECOND_NS
+from kinewave.base.errors import KinewaveError
 from kinewave.decoding import binning, filtering
 from kinewave.decoding.state import (
     JUMPS,
@@ -17,9 +18,8 @@ from kinewave.decoding.state import (
     UNTIL_NS,
     Plan,
 )
-from kinewave.errors import KinewaveError
-from kinewave.layout import FEATURES
 from kinewave.recording.events import Events, join_events
+from kinewave.recording.layout import FEATURES
 
 MAX_AHEAD_NS = 60 * SECOND_NS
 MAX_HELD_EVENTS = 1_000_000

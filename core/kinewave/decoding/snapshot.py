@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.clock import LIMIT_NS
+from kinewave.base.arrays import Array
+from kinewave.base.clock import LIMIT_NS
+from kinewave.base.errors import KinewaveError
 from kinewave.decoding.scheduling import MAX_AHEAD_NS
 from kinewave.decoding.state import LAST_EVENT_NS, OPEN_BIN, STARTED, UNTIL_NS
 from kinewave.decoding.stream import Stream
-from kinewave.errors import KinewaveError
 from kinewave.recording.events import Events
 
 

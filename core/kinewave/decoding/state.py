@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kinewave.arrays import Array, Floats, Ints
+from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.model.spec import MAX_LAG, Inputs
 from kinewave.recording.kinematics import Target
+from kinewave.signals.families import Shares
+from kinewave.signals.features import Extractor
+from kinewave.signals.transforms import Tables
 
 OPEN_BINS = 19
 """Events may land this many bins ahead without leaving the compiled path."""
@@ -13,7 +16,7 @@ RING_ROWS = MAX_LAG + 1 + OPEN_BINS
 assert RING_ROWS & (RING_ROWS - 1) == 0, "rows wrap by masking"
 
 STARTED, OPEN_BIN, OPEN_ROW, UNTIL_NS, LAST_EVENT_NS = range(5)
-"""The places of `Bins.clock`."""
+"""The items of `Bins.clock`."""
 COUNTERS = {
     "events": "Events received in accepted messages",
     "bins": "Bins decoded",
@@ -36,19 +39,13 @@ class Bins(NamedTuple):
     bin_ns: int
     horizon_ns: int
     burst_limit: int
-    source_of_channel: Array
+    electrode_of_channel: Array
     """Channel id to its row of `first_signal`, or -1."""
     counted: Ints
-    """For each source, 1 if its events count towards a burst, and 0 if it is switched off."""
+    """For each electrode, 1 if its events count towards a burst, and 0 if it is switched off."""
     first_signal: Array
-    """A source's signals are `first_signal[source]` up to `first_signal[source + 1]`."""
-    factors: Array
-    own: Floats
-    """Scratch for one event's features."""
-    table_start: Array
-    """Where each signal's look-up for its events lies in `knots` and `values`; most have none."""
-    knots: Floats
-    values: Floats
+    """An electrode's signals are `first_signal[electrode]` up to `first_signal[electrode + 1]`."""
+    shares: Shares
     limit: Floats
     mean: Floats
     running: Floats
@@ -72,9 +69,7 @@ class Columns(NamedTuple):
     """This and those below have an item for each equation; those above, for each run."""
     count_signal: Array
     """For a `per_event` equation, its electrode's count."""
-    table_start: Array
-    knots: Floats
-    values: Floats
+    tables: Tables
     mean: Floats
     inverse_scale: Floats
     observed: Floats
@@ -135,6 +130,6 @@ class Plan:
     columns: Columns
     network: Network
     filter: Filter
-    components: Array
+    extractor: Extractor
     known_start: tuple[Floats, Floats]
     baseline_s: float | None

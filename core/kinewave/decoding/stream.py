@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kinewave.arrays import Array, Floats, Ints
-from kinewave.clock import LIMIT_NS, bin_centres_ns
-from kinewave.columns import event_columns
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.clock import LIMIT_NS, bin_centres_ns
+from kinewave.base.errors import KinewaveError
 from kinewave.decoding import filtering
 from kinewave.decoding.pipeline import Pipeline, compile_pipeline
 from kinewave.decoding.planning import baseline_rate, lay_out
 from kinewave.decoding.scheduling import Scheduler, TimeError
 from kinewave.decoding.state import OPEN_BINS, WIENER, Bins, Plan
-from kinewave.errors import KinewaveError
-from kinewave.features import component_scores, waveform_features
-from kinewave.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave.model.spec import Model
+from kinewave.protocol.packing import event_columns
 from kinewave.recording.events import Events
+from kinewave.recording.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
+from kinewave.signals.features import extract_features
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,9 @@ class Stream:
 
     def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int], int]:
         plan, layout = self.plan, self.plan.inputs.layout
-        shape = (layout.wires, layout.samples, float(layout.hz)) if layout else (0, 0, 1.0)
-        inputs = (*shape, plan.inputs.polarity, len(plan.inputs.features))
+        shape = *((layout.wires, layout.samples) if layout else (0, 0)), len(plan.inputs.features)
         advance, box = compile_pipeline(
-            Pipeline(bins, plan.columns, plan.network, plan.filter, plan.components, *inputs, self.out)
+            Pipeline(bins, plan.columns, plan.network, plan.filter, plan.extractor, *shape, self.out)
         )
         return partial(advance, box)
 
@@ -158,9 +157,7 @@ class Stream:
         if inputs.layout and kind != FEATURES:
             features = np.empty(shape, np.float32)
             snippets = values.reshape(len(time_ns), inputs.layout.wires, inputs.layout.samples)
-            waveform_features(snippets, inputs.polarity, float(inputs.layout.hz), features)
-            flat = values.reshape(len(time_ns), inputs.layout.wires * inputs.layout.samples)
-            component_scores(flat, channel, self.plan.bins.source_of_channel, self.plan.components, features)
+            extract_features(self.plan.extractor, snippets, channel, features)
         else:
             features = values.reshape(shape)
         return Events(time_ns, channel, features=features)

@@ -7,10 +7,10 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from kinewave.arrays import Ints
-from kinewave.atomic import replacing
-from kinewave.clock import seconds_to_ns
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Ints
+from kinewave.base.atomic import replacing
+from kinewave.base.clock import seconds_to_ns
+from kinewave.base.errors import KinewaveError
 from kinewave.formats.contents import Contents, Movement
 from kinewave.formats.finding import find_format, format_module
 from kinewave.recording.data import Recording

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kinewave.arrays import Array, Floats
-from kinewave.clock import ticks_to_ns
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.arrays import Array, Floats
+from kinewave.base.clock import ticks_to_ns
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.formats.contents import Contents, Movement
 from kinewave.formats.electrodes import Electrode, merge
 from kinewave.formats.packets import map_packets

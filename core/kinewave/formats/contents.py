@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kinewave.arrays import Floats, Ints
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Floats, Ints
+from kinewave.base.errors import KinewaveError
 from kinewave.recording.data import Segment
 from kinewave.recording.kinematics import Kinematics, resample
 

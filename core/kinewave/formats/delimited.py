@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.arrays import Floats, Ints
-from kinewave.clock import seconds_to_ns
-from kinewave.errors import KinewaveError, warn
-from kinewave.formats import columns
+from kinewave.base.arrays import Floats, Ints
+from kinewave.base.clock import seconds_to_ns
+from kinewave.base.errors import KinewaveError, warn
+from kinewave.formats import checks
 from kinewave.formats.contents import Contents, Movement, Series
 from kinewave.formats.named_arrays import contents_of
 from kinewave.formats.text_table import Table, read_table
@@ -125,7 +125,7 @@ def movement(path: Path) -> Iterator[Movement]:
     """Read a row for each sample, or for each trial."""
     sheet = _Sheet(path)
     if sheet.having("start") and sheet.having("stop"):
-        trials = columns.trial_table(np.column_stack([sheet.seconds("start"), sheet.seconds("stop")]))
+        trials = checks.trial_table(np.column_stack([sheet.seconds("start"), sheet.seconds("stop")]))
         yield Movement(trials_ns=seconds_to_ns(trials, "trials"))
         return
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.arrays import Array
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.formats.contents import Contents
 from kinewave.recording.events import Events, Snippets, join_events
 from kinewave.recording.segments import clock_runs, cut_at_gaps

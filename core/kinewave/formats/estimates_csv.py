@@ -4,9 +4,9 @@ import csv
 from collections.abc import Sequence
 from pathlib import Path
 
-from kinewave.arrays import Floats, Ints
-from kinewave.atomic import replacing
-from kinewave.clock import SECOND_NS, bin_centres_ns
+from kinewave.base.arrays import Floats, Ints
+from kinewave.base.atomic import replacing
+from kinewave.base.clock import SECOND_NS, bin_centres_ns
 
 
 def _seconds(time_ns: int) -> str:

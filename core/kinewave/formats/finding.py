@@ -4,9 +4,9 @@ import importlib
 from pathlib import Path
 from types import ModuleType
 
-from kinewave.errors import KinewaveError
+from kinewave.base.errors import KinewaveError
 from kinewave.formats import axona, neuralynx, nsx, open_ephys
-from kinewave.journal import is_journal
+from kinewave.protocol.journal import is_journal
 
 _MODULES = {
     ".npz": "npz",

@@ -6,15 +6,15 @@ from pathlib import Path
 import msgpack
 import numpy as np
 
-from kinewave import wire
-from kinewave.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, RESET_NS
-from kinewave.errors import warn
+from kinewave.base.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, RESET_NS
+from kinewave.base.errors import warn
 from kinewave.formats.contents import Contents, no_movement
-from kinewave.journal import Kind, read_records
-from kinewave.layout import FEATURES, INT16_SNIPPETS, Layout
+from kinewave.protocol import wire
+from kinewave.protocol.journal import Kind, read_records
 from kinewave.recording.data import Segment
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.kinematics import Kinematics, join_kinematics
+from kinewave.recording.layout import FEATURES, INT16_SNIPPETS, Layout
 from kinewave.recording.segments import attach_movement
 
 

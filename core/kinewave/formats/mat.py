@@ -9,7 +9,7 @@ import numpy as np
 from scipy.io import loadmat
 from scipy.io.matlab import matfile_version
 
-from kinewave.errors import import_extra
+from kinewave.base.errors import import_extra
 from kinewave.formats.contents import Contents, Movement
 from kinewave.formats.named_arrays import contents_of, movement_of
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.clock import MILLISECOND_NS, seconds_to_ns
-from kinewave.errors import KinewaveError
-from kinewave.formats import columns
+from kinewave.base.arrays import Array
+from kinewave.base.clock import MILLISECOND_NS, seconds_to_ns
+from kinewave.base.errors import KinewaveError
+from kinewave.formats import checks
 from kinewave.formats.contents import Contents, Movement, Series
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events, join_events
@@ -32,40 +32,40 @@ def _need(arrays: Mapping[str, Any], key: str, by: str) -> Any:
 
 
 def _events(arrays: Mapping[str, Any]) -> Events:
-    time_ns = seconds_to_ns(columns.vector(arrays["event_time"], "event_time"), "event_time")
+    time_ns = seconds_to_ns(checks.vector(arrays["event_time"], "event_time"), "event_time")
     n = len(time_ns)
     if not n:
         raise KinewaveError("it holds no events")
-    channel = columns.vector(_need(arrays, "event_channel", "event_time"), "event_channel", n)
-    events = Events(time_ns, columns.channel_ids(channel, "event_channel"))
+    channel = checks.vector(_need(arrays, "event_channel", "event_time"), "event_channel", n)
+    events = Events(time_ns, checks.channel_ids(channel, "event_channel"))
     if "waveform" in arrays and "features" in arrays:
         raise KinewaveError("it has both waveform and features; keep one")
     if "waveform" in arrays:
-        hz = columns.scalar(_need(arrays, "waveform_hz", "waveform"), "waveform_hz")
-        events = replace(events, snippets=columns.snippet_column(arrays["waveform"], hz, n))
+        hz = checks.scalar(_need(arrays, "waveform_hz", "waveform"), "waveform_hz")
+        events = replace(events, snippets=checks.snippet_column(arrays["waveform"], hz, n))
     if "features" in arrays:
-        events = replace(events, features=columns.feature_column(arrays["features"], n))
+        events = replace(events, features=checks.feature_column(arrays["features"], n))
     if "event_unit" in arrays:
-        unit = columns.vector(arrays["event_unit"], "event_unit", n)
-        events = replace(events, unit=columns.unit_labels(unit, "event_unit"))
+        unit = checks.vector(arrays["event_unit"], "event_unit", n)
+        events = replace(events, unit=checks.unit_labels(unit, "event_unit"))
     return events
 
 
 def _counted(arrays: Mapping[str, Any]) -> Contents:
-    counts = columns.numbers(arrays["counts"], "counts")
+    counts = checks.numbers(arrays["counts"], "counts")
     counts = counts.reshape(-1, 1) if counts.ndim == 1 else counts
     if counts.ndim != 2:
         raise KinewaveError(f"counts must be bins x channels, but its shape is {counts.shape}")
-    counts = columns.whole_numbers(counts, "counts", 0, 65535).astype(np.int64)
+    counts = checks.whole_numbers(counts, "counts", 0, 65535).astype(np.int64)
     if counts.sum() > MAX_COUNTED_EVENTS:
         raise KinewaveError(f"counts add up to {counts.sum():,} events; the limit is {MAX_COUNTED_EVENTS:,}")
-    bin_ms = columns.scalar(_need(arrays, "bin_ms", "counts"), "bin_ms")
+    bin_ms = checks.scalar(_need(arrays, "bin_ms", "counts"), "bin_ms")
     if not 1 <= bin_ms <= 1000:
         raise KinewaveError(f"bin_ms must be from 1 to 1000, not {bin_ms:g}")
     bin_ns = round(bin_ms * MILLISECOND_NS)
-    start_ns = seconds_to_ns(columns.scalar(arrays.get("start_time", 0), "start_time"), "start_time")
-    ids = columns.vector(arrays.get("channels", np.arange(counts.shape[1]) + 1), "channels", counts.shape[1])
-    ids = columns.channel_ids(ids, "channels")
+    start_ns = seconds_to_ns(checks.scalar(arrays.get("start_time", 0), "start_time"), "start_time")
+    ids = checks.vector(arrays.get("channels", np.arange(counts.shape[1]) + 1), "channels", counts.shape[1])
+    ids = checks.channel_ids(ids, "channels")
     if len(np.unique(ids)) != len(ids):
         raise KinewaveError("channels names an electrode twice")
     row, column = np.nonzero(counts)
@@ -90,8 +90,8 @@ def _labelled_clocks(events: Events, labels: Array) -> list[list[Segment]]:
 def _gains(arrays: Mapping[str, Any]) -> dict[int, list[float]]:
     if "gain_uv" not in arrays:
         return {}
-    ids = columns.channel_ids(columns.vector(_need(arrays, "gain_channel", "gain_uv"), "gain_channel"), "gain_channel")
-    gains = columns.matrix(arrays["gain_uv"], "gain_uv", len(ids), "gain_channel").astype(float)
+    ids = checks.channel_ids(checks.vector(_need(arrays, "gain_channel", "gain_uv"), "gain_channel"), "gain_channel")
+    gains = checks.matrix(arrays["gain_uv"], "gain_uv", len(ids), "gain_channel").astype(float)
     if not np.isfinite(gains).all():
         raise KinewaveError("gain_uv holds values that are not finite")
     return dict(zip(ids.tolist(), gains.tolist(), strict=True))
@@ -99,16 +99,16 @@ def _gains(arrays: Mapping[str, Any]) -> dict[int, list[float]]:
 
 def movement_of(arrays: Mapping[str, Any]) -> Movement:
     """Read kinematics and trials. Any array as long as `kinematics_time` can be picked by name."""
-    trials = seconds_to_ns(columns.trial_table(arrays["trials"]), "trials") if "trials" in arrays else None
+    trials = seconds_to_ns(checks.trial_table(arrays["trials"]), "trials") if "trials" in arrays else None
     present = [name for name in QUANTITIES if name in arrays]
     if "kinematics_time" not in arrays:
         if "velocity" in present or "position" in present:
             _need(arrays, "kinematics_time", present[0])
         return Movement(trials_ns=trials)
-    time_ns = seconds_to_ns(columns.vector(arrays["kinematics_time"], "kinematics_time"), "kinematics_time")
+    time_ns = seconds_to_ns(checks.vector(arrays["kinematics_time"], "kinematics_time"), "kinematics_time")
 
     def load(name: str) -> Series:
-        return time_ns, columns.matrix(arrays[name], name, len(time_ns), "kinematics_time").astype(float)
+        return time_ns, checks.matrix(arrays[name], name, len(time_ns), "kinematics_time").astype(float)
 
     # Other programs use the name "target" for a trial's target number.
     present = [name for name in present if name != "target" or len(time_ns) in np.shape(arrays[name])]
@@ -124,7 +124,7 @@ def contents_of(arrays: Mapping[str, Any]) -> Contents:
         raise KinewaveError(f"it has neither event_time nor counts, only: {', '.join(arrays) or 'nothing'}")
     events = _events(arrays)
     if "event_segment" in arrays:
-        clocks = _labelled_clocks(events, columns.vector(arrays["event_segment"], "event_segment", len(events)))
+        clocks = _labelled_clocks(events, checks.vector(arrays["event_segment"], "event_segment", len(events)))
     else:
         clocks = [cut_at_gaps(clock) for clock in event_clocks(events)]
     return Contents(clocks, gains_uv=_gains(arrays))

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from kinewave.clock import ticks_to_ns
-from kinewave.errors import KinewaveError
+from kinewave.base.clock import ticks_to_ns
+from kinewave.base.errors import KinewaveError
+from kinewave.base.mapped import copied_fields
 from kinewave.formats.contents import Contents, no_movement
 from kinewave.formats.electrodes import Electrode, channel_of, merge
 from kinewave.formats.packets import map_packets, read_header
-from kinewave.mapped import copied_fields
 from kinewave.recording.events import Snippets
 
 WIRES = {".nse": 1, ".nst": 2, ".ntt": 4}

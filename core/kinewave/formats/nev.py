@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.clock import ticks_to_ns
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.arrays import Array
+from kinewave.base.clock import ticks_to_ns
+from kinewave.base.errors import KinewaveError, warn
+from kinewave.base.mapped import copied_fields
 from kinewave.formats import nsx
 from kinewave.formats.contents import Contents
 from kinewave.formats.packets import map_packets, read_header
-from kinewave.mapped import copied_fields
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.segments import clock_runs, cut_at_gaps
 

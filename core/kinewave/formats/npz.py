@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.errors import KinewaveError
+from kinewave.base.errors import KinewaveError
 from kinewave.formats.contents import Contents, Movement
 from kinewave.formats.named_arrays import arrays_of, contents_of, movement_of
 from kinewave.recording.data import Recording

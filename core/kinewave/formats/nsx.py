@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kinewave.arrays import Array, Ints
-from kinewave.clock import MILLISECOND_NS, RESET_NS, ticks_to_ns
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Array, Ints
+from kinewave.base.clock import MILLISECOND_NS, RESET_NS, ticks_to_ns
+from kinewave.base.errors import KinewaveError
 from kinewave.formats.contents import Movement, Series
 from kinewave.formats.packets import map_packets, read_header, text_field
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.clock import seconds_to_ns
-from kinewave.errors import KinewaveWarning, import_extra, warn
-from kinewave.formats import columns
+from kinewave.base.arrays import Array
+from kinewave.base.clock import seconds_to_ns
+from kinewave.base.errors import KinewaveWarning, import_extra, warn
+from kinewave.formats import checks
 from kinewave.formats.contents import Contents, Movement, Series
 from kinewave.formats.electrodes import Electrode, merge
 from kinewave.formats.named_arrays import contents_of
@@ -42,7 +42,7 @@ def _all(file: Any, kind: type) -> list[Any]:
 
 def _channel(table: Any, row: int) -> int:
     number = table[CHANNEL_COLUMN].data[row] if CHANNEL_COLUMN in table.colnames else table.id.data[row]
-    return int(columns.channel_ids(np.array([number]), "an electrode's id")[0])
+    return int(checks.channel_ids(np.array([number]), "an electrode's id")[0])
 
 
 def _snippet_hz(pynwb: Any, file: Any) -> float:
@@ -56,7 +56,7 @@ def _snippet_hz(pynwb: Any, file: Any) -> float:
 
 def _event_series(series: Any, hz: float) -> Electrode:
     time_ns = seconds_to_ns(series.timestamps[:], series.name)
-    snippets = columns.snippet_column(series.data[:], hz, len(time_ns)) if len(time_ns) else None
+    snippets = checks.snippet_column(series.data[:], hz, len(time_ns)) if len(time_ns) else None
     per_wire = (
         np.ones(snippets.layout.wires if snippets else 0)
         if series.channel_conversion is None
@@ -75,7 +75,7 @@ def _unit(units: Any, row: int, hz: float) -> Electrode:
     """A unit belongs to its first electrode; with none, it is a channel of its own."""
     times = units["spike_times"]
     time_ns = seconds_to_ns(times.target.data[_ragged(times, row)], "spike_times")
-    channel, snippets = int(columns.channel_ids(np.array([units.id.data[row]]), "a unit's id")[0]), None
+    channel, snippets = int(checks.channel_ids(np.array([units.id.data[row]]), "a unit's id")[0]), None
     if "electrodes" in units.colnames and len(
         rows := units["electrodes"].target.data[_ragged(units["electrodes"], row)]
     ):
@@ -89,7 +89,7 @@ def _unit(units: Any, row: int, hz: float) -> Electrode:
                 outer.target,
             )
         waves: Array = outer.target.data[span]
-        snippets = columns.snippet_column(waves.reshape(len(time_ns), -1, waves.shape[-1]), hz, len(time_ns))
+        snippets = checks.snippet_column(waves.reshape(len(time_ns), -1, waves.shape[-1]), hz, len(time_ns))
     return Electrode(str(channel), channel, time_ns, snippets, np.full(len(time_ns), row + 1))
 
 
@@ -125,7 +125,7 @@ def contents(path: Path) -> Contents:
 
 def _series(series: Any) -> Series:
     time_ns = seconds_to_ns(np.asarray(series.get_timestamps()[:]), series.name)
-    values = columns.matrix(series.data[:], series.name, len(time_ns), "its timestamps")
+    values = checks.matrix(series.data[:], series.name, len(time_ns), "its timestamps")
     return time_ns, values.astype(float) * series.conversion + series.offset
 
 
@@ -151,5 +151,5 @@ def movement(path: Path) -> Iterator[Movement]:
         trials_ns = None
         if file.trials is not None:
             edges = np.column_stack([file.trials[name].data[:] for name in ("start_time", "stop_time")])
-            trials_ns = seconds_to_ns(columns.trial_table(edges[np.isfinite(edges).all(axis=1)]), "trials")
+            trials_ns = seconds_to_ns(checks.trial_table(edges[np.isfinite(edges).all(axis=1)]), "trials")
         yield Movement({name: partial(_series, one) for name, one in named.items()}, defaults, trials_ns)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.errors import import_extra
+from kinewave.base.errors import import_extra
 from kinewave.formats.nwb import CHANNEL_COLUMN, OWN_MODULE, OWN_TABLE
 from kinewave.recording.data import Recording
 from kinewave.recording.events import Events, join_events

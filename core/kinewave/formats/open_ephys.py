@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.clock import ticks_to_ns
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.arrays import Array
+from kinewave.base.clock import ticks_to_ns
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.formats.contents import Contents, no_movement
 from kinewave.formats.electrodes import Electrode, channel_of, merge
 from kinewave.formats.packets import map_packets, read_header

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.arrays import Array
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.arrays import Array
+from kinewave.base.errors import KinewaveError, warn
 
 
 def read_header(path: Path, size: int, offset: int = 0) -> bytes:

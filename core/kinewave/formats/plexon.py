@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kinewave.arrays import Array, Ints
-from kinewave.clock import ticks_to_ns
-from kinewave.compiled import kernel
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.arrays import Array, Ints
+from kinewave.base.clock import ticks_to_ns
+from kinewave.base.compiled import kernel
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.formats.contents import Contents, Movement, Series
 from kinewave.formats.packets import read_header, text_field
 from kinewave.recording.events import Events, Snippets

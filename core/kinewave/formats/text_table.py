@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kinewave.arrays import Floats
-from kinewave.errors import KinewaveError, warn
+from kinewave.base.arrays import Floats
+from kinewave.base.errors import KinewaveError, warn
 
 MAX_BYTES = 2**31
 _TITLE_LINES = 100

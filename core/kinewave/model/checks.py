@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from kinewave.arrays import Floats
-from kinewave.clock import MILLISECOND_NS, SECOND_NS
-from kinewave.errors import KinewaveError
-from kinewave.features import MAX_ORDER, feature_names
-from kinewave.layout import MAX_FEATURES
+from kinewave.base.arrays import Floats
+from kinewave.base.clock import MILLISECOND_NS, SECOND_NS
+from kinewave.base.errors import KinewaveError
 from kinewave.model.spec import MAX_LAG, MAX_NETWORK_WIDTH, MAX_REACH, MAX_STATES, Equation, Header, Matrices
-from kinewave.transforms import CODES, TABLE
+from kinewave.recording.layout import MAX_FEATURES
+from kinewave.signals.families import MAX_ORDER
+from kinewave.signals.features import feature_names
+from kinewave.signals.transforms import CODES, TABLE
 
 _TINY = 1e-300
 """A divisor this small may overflow."""

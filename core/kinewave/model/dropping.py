@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kinewave.arrays import Floats
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Floats
+from kinewave.base.errors import KinewaveError
 from kinewave.model.spec import Model
 from kinewave.schur import downdate
 

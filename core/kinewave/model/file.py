@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from kinewave.arrays import Floats
-from kinewave.atomic import replacing
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Floats
+from kinewave.base.atomic import replacing
+from kinewave.base.errors import KinewaveError
 from kinewave.model.checks import check_model
 from kinewave.model.spec import Header, Matrices, Model
 

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from kinewave.arrays import Floats
-from kinewave.features import Family, family_name, feature_names
-from kinewave.layout import Layout
+from kinewave.base.arrays import Floats
 from kinewave.recording.kinematics import Target
-from kinewave.transforms import Transform
+from kinewave.recording.layout import Layout
+from kinewave.signals.families import Signal
+from kinewave.signals.features import feature_names
+from kinewave.signals.transforms import Transform
 
 DecoderKind = Literal["kalman", "ole", "wiener", "dkf"]
 MAX_LAG = 12
@@ -15,32 +16,6 @@ MAX_REACH = 255
 """The most bins back that an equation's window may extend."""
 MAX_STATES = 64
 MAX_NETWORK_WIDTH = 4096
-
-
-@dataclass(frozen=True)
-class Signal:
-    """One electrode's sum, over each bin's events, of a family's product of features."""
-
-    channel: int
-    family: Family
-    limit: float
-    """A sum beyond ± this is an artefact, and is treated as missing."""
-    unit: int | None = None
-    """In a sorted model, the one unit whose events count."""
-    knots: tuple[float, ...] = ()
-    values: tuple[float, ...] = ()
-    """A look-up that each event's product goes through first, such as to its centred rank on this electrode."""
-    mean: float = 0.0
-    """Within a window, this stands for a missing bin."""
-
-    @property
-    def rank(self) -> int:
-        """0 with no look-up, 1 with a rising one, which is a rank, and 2 for the rank's square."""
-        return 0 if not self.knots else 1 if list(self.values) == sorted(self.values) else 2
-
-    def family_name(self, features: tuple[str, ...]) -> str:
-        """Return "F1", "rank F1" or "rank F1, squared"."""
-        return ("{}", "rank {}", "rank {}, squared")[self.rank].format(family_name(self.family, features))
 
 
 @dataclass(frozen=True)

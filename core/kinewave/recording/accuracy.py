@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from kinewave.arrays import Floats
+from kinewave.base.arrays import Floats
 
 COVERAGE = 0.95
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kinewave.arrays import Floats, Ints
-from kinewave.clock import bin_centres_ns
-from kinewave.errors import KinewaveError
-from kinewave.layout import Layout
+from kinewave.base.arrays import Floats, Ints
+from kinewave.base.clock import bin_centres_ns
+from kinewave.base.errors import KinewaveError
 from kinewave.recording.events import Events
 from kinewave.recording.kinematics import Kinematics, Target
+from kinewave.recording.layout import Layout
 
 
 def no_trials() -> Ints:
@@ -91,6 +91,11 @@ class Recording:
     def bins(self, bin_ns: int) -> Ints:
         """Return the number of every bin of every segment. A bin's place here is its row."""
         return np.concatenate([segment.bins(bin_ns) for segment in self.segments])
+
+    def trial_rows(self, bin_ns: int) -> Ints:
+        """Return each trial's range of rows (k × 2)."""
+        offsets = np.cumsum([0, *(len(segment.bins(bin_ns)) for segment in self.segments)])
+        return np.concatenate([one.trial_rows(bin_ns) + at for one, at in zip(self.segments, offsets, strict=False)])
 
     def check_bins(self, bin_ns: int) -> None:
         """Refuse bins that would cut through those in which the file was counted."""

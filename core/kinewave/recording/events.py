@@ -5,39 +5,39 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kinewave.arrays import Array, Floats, Ints
-from kinewave.layout import Layout
-from kinewave.mapped import gathered
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.mapped import gathered
+from kinewave.recording.layout import Layout
 
 
 @dataclass(frozen=True)
 class Snippets:
     """Waveforms that stay where they are, often in a mapped file, until a stretch is loaded."""
 
-    source: Array
+    stored: Array
     """All snippets, m × wires × samples, of a type that `dtype` can hold."""
     rows: Ints
-    """The row of `source` for each event."""
+    """The row of `stored` for each event."""
     hz: float
 
     @classmethod
-    def of(cls, source: Array, hz: float) -> "Snippets":
+    def of(cls, stored: Array, hz: float) -> "Snippets":
         """Wrap an array that has one row for each event."""
-        return cls(source, np.arange(len(source)), hz)
+        return cls(stored, np.arange(len(stored)), hz)
 
     @property
     def layout(self) -> Layout:
         """The snippets' shape and rate."""
-        return Layout(samples=self.source.shape[2], wires=self.source.shape[1], hz=self.hz)
+        return Layout(samples=self.stored.shape[2], wires=self.stored.shape[1], hz=self.hz)
 
     @property
     def dtype(self) -> np.dtype[np.int16] | np.dtype[np.float32]:
         """The type that they are loaded, and sent, as."""
-        return np.dtype(np.int16) if np.can_cast(self.source.dtype, np.int16) else np.dtype(np.float32)
+        return np.dtype(np.int16) if np.can_cast(self.stored.dtype, np.int16) else np.dtype(np.float32)
 
     def load(self) -> Array:
         """Return them as one contiguous array, n × wires × samples."""
-        return gathered(self.source, self.rows, self.dtype)
+        return gathered(self.stored, self.rows, self.dtype)
 
 
 def snippet_sizes(snippets: Array) -> Floats:
@@ -87,7 +87,7 @@ def join_events(parts: Sequence[Events]) -> Events:
     """Put events of one kind end to end. Snippets of several sources are loaded into memory."""
     snippets = [part.snippets for part in parts if part.snippets]
     joined = None
-    if snippets and all(other.source is snippets[0].source for other in snippets):
+    if snippets and all(other.stored is snippets[0].stored for other in snippets):
         joined = replace(snippets[0], rows=np.concatenate([other.rows for other in snippets]))
     elif snippets:
         joined = Snippets.of(np.concatenate([other.load() for other in snippets]), snippets[0].hz)

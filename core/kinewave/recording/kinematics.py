@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from kinewave.arrays import Array, Floats, Ints
-from kinewave.clock import MILLISECOND_NS, bin_centres_ns
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.clock import MILLISECOND_NS, bin_centres_ns
+from kinewave.base.errors import KinewaveError
 
 Target = Literal["velocity", "position"]
 QUANTITIES = ("velocity", "position", "target")

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kinewave.arrays import Array, Ints
-from kinewave.clock import JUMP_NS, LIMIT_NS, RESET_NS
-from kinewave.errors import KinewaveError
+from kinewave.base.arrays import Array, Ints
+from kinewave.base.clock import JUMP_NS, LIMIT_NS, RESET_NS
+from kinewave.base.errors import KinewaveError
 from kinewave.recording.data import Segment
 from kinewave.recording.events import Events
 from kinewave.recording.kinematics import Kinematics
@@ -31,12 +31,12 @@ def clock_runs(time_ns: Ints, expected: int = 0) -> list[slice]:
 
 def _listed_by_source(events: Events, runs: Sequence[slice]) -> bool:
     """Tell whether time steps back because the file lists one channel, or unit, after another."""
-    source: Array = events.channel.astype(np.int64)
-    if len(np.unique(source)) > 1 and np.count_nonzero(np.diff(source)) < len(runs) + len(np.unique(source)):
+    emitter: Array = events.channel.astype(np.int64)
+    if len(np.unique(emitter)) > 1 and np.count_nonzero(np.diff(emitter)) < len(runs) + len(np.unique(emitter)):
         return True
     if events.unit is not None:
-        source = source + (events.unit.astype(np.int64) << 16)
-    return sum(len(np.unique(source[run])) for run in runs) == len(np.unique(source))
+        emitter = emitter + (events.unit.astype(np.int64) << 16)
+    return sum(len(np.unique(emitter[run])) for run in runs) == len(np.unique(emitter))
 
 
 def event_clocks(events: Events) -> list[Events]:

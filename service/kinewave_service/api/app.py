@@ -12,16 +12,16 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import FileResponse, JSONResponse
 from starlette.staticfiles import StaticFiles
 
-from kinewave.errors import KinewaveError
+from kinewave.base.errors import KinewaveError
 from kinewave_service.api import adapting, decoding, jobs, live, models, recordings
 from kinewave_service.api.guard import Guard
 from kinewave_service.api.schemas import problems
-from kinewave_service.channels import Channels
-from kinewave_service.jobs import Jobs
-from kinewave_service.service import Service
+from kinewave_service.control.channels import Channels
+from kinewave_service.control.jobs import Jobs
+from kinewave_service.control.service import Service
 from kinewave_service.settings import Settings
 
-_STATIC = Path(__file__).parents[1] / "static"
+_STATIC = Path(__file__).parents[1] / "dashboard"
 
 
 async def _dashboard(_: Request) -> FileResponse:

@@ -6,9 +6,9 @@ from typing import Annotated
 from fastapi import Depends
 from starlette.requests import HTTPConnection
 
-from kinewave_service.channels import Channels
-from kinewave_service.jobs import Jobs
-from kinewave_service.service import Service
+from kinewave_service.control.channels import Channels
+from kinewave_service.control.jobs import Jobs
+from kinewave_service.control.service import Service
 
 
 def _part(name: str) -> Callable[[HTTPConnection], Awaitable[object]]:

@@ -6,9 +6,9 @@ from starlette.responses import PlainTextResponse
 
 from kinewave_service.api import schemas
 from kinewave_service.api.context import Current
+from kinewave_service.api.metrics import render_metrics
 from kinewave_service.api.schemas import problems
 from kinewave_service.errors import UnavailableError
-from kinewave_service.metrics import render_metrics
 
 router = APIRouter(tags=["decoding"])
 
@@ -29,9 +29,9 @@ def status(service: Current) -> schemas.Status:
     return schemas.Status.model_validate(
         {
             "state": service.state(),
-            "model": service.model and service.model.id,
-            "previous_model": service.previous_model_id,
-            "shadow_model": service.shadow and service.shadow.model.id,
+            "model": service.orders.model,
+            "previous_model": service.orders.previous_model,
+            "shadow_model": service.orders.shadow,
             "rig": monitor.rig,
             "pace": monitor.pace,
             "counters": service.counters(),
@@ -73,7 +73,7 @@ def reset(service: Current) -> schemas.Status:
 @router.get("/v1/settings")
 async def settings(service: Current) -> schemas.Output:
     """Return the gain and the limits."""
-    return schemas.Output.model_validate(service.output, from_attributes=True)
+    return schemas.Output.model_validate(service.orders.output, from_attributes=True)
 
 
 @router.put("/v1/settings", responses=problems(400, 413, 422, 503), operation_id="put_settings")

@@ -9,8 +9,8 @@ from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from kinewave.addresses import host_and_port, is_loopback
 from kinewave.model.file import MAX_MODEL_BYTES
+from kinewave.protocol.addresses import host_and_port, is_loopback
 from kinewave_service.settings import Settings
 
 MAX_BODY_BYTES = 64 * 1024

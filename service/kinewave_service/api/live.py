@@ -8,8 +8,8 @@ from contextlib import suppress
 import numpy as np
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
-from kinewave import wire
-from kinewave.journal import Kind, Record
+from kinewave.protocol import wire
+from kinewave.protocol.journal import Kind, Record
 from kinewave_service.api.context import Current
 
 router = APIRouter()

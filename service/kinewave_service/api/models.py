@@ -53,6 +53,6 @@ def switch_model(service: Current, choice: schemas.ModelChoice) -> schemas.Model
 @router.post("/model/rollback", responses=problems(404, 409, 422, 503))
 def roll_back(service: Current) -> schemas.ModelDescription:
     """Switch back to the model that was active before this one."""
-    if not service.previous_model_id:
+    if not service.orders.previous_model:
         raise ConflictError("no other model has been active")
-    return switch_model(service, schemas.ModelChoice(id=service.previous_model_id))
+    return switch_model(service, schemas.ModelChoice(id=service.orders.previous_model))

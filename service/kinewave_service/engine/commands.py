@@ -3,9 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
+from kinewave.base.errors import KinewaveError
 from kinewave.decoding.state import Plan
-from kinewave.errors import KinewaveError
-from kinewave.wire import Message
+from kinewave.protocol.wire import Message
 from kinewave_service.engine.loop import Engine
 from kinewave_service.settings import OutputSettings
 

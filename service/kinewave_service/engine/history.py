@@ -2,8 +2,8 @@
 
 from collections import deque
 
-from kinewave.clock import MILLISECOND_NS, RESET_NS
-from kinewave.wire import Batch
+from kinewave.base.clock import MILLISECOND_NS, RESET_NS
+from kinewave.protocol.wire import Batch
 
 _KEPT_NS = 3000 * MILLISECOND_NS
 """The longest window that training uses, and time to settle."""

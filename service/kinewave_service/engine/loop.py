@@ -1,6 +1,7 @@
 """The engine's loop: take a message, send its estimates, and only then do the bookkeeping."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter_ns
 
@@ -8,29 +9,36 @@ import msgpack
 import zmq
 from zmq.backend import Socket as RawSocket
 
-from kinewave import wire
-from kinewave.clock import MILLISECOND_NS
-from kinewave.errors import KinewaveError
-from kinewave.journal import Kind
-from kinewave.wire import TOPIC, Message, RefusalError
+from kinewave.base.clock import MILLISECOND_NS
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol import wire
+from kinewave.protocol.journal import Kind
+from kinewave.protocol.wire import TOPIC, Message, RefusalError
 from kinewave_service.engine.session import Session, refusal_of
+from kinewave_service.engine.shared import MESSAGES, REFUSED_RIGS, REJECTED, SLOW_CLOCK, STALLS, UNDELIVERED, Shared
 from kinewave_service.engine.sockets import TICK_MS, Sockets
-from kinewave_service.shared import (
-    MESSAGES,
-    REFUSED_RIGS,
-    REJECTED,
-    SLOW_CLOCK,
-    STALLS,
-    UNDELIVERED,
-    Shared,
-)
 
 # Plain ints: an enum member costs about as much to use as a small send does.
 _LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _ACCEPTED, _ESTIMATE = int(Kind.ACCEPTED), int(Kind.ESTIMATE)
 _NEVER = 2**63 - 1
+_REHEARSAL_LEAD_NS = 3 * MILLISECOND_NS
+_LONGEST_GRACE_NS = 100 * MILLISECOND_NS
 _TICK_NS = TICK_MS * MILLISECOND_NS
 _RECORDED_REFUSAL_BYTES = 65536
+
+
+def _spin(socket: zmq.Socket[bytes]) -> bool:
+    """Wait a tick for a message without sleeping."""
+    stop_ns, events = perf_counter_ns() + TICK_MS * 1_000_000, int(zmq.EVENTS)
+    while not socket.get(events) & 1:  # type: ignore[operator]
+        if perf_counter_ns() > stop_ns:
+            return False
+        _yield_core()
+    return True
+
+
+_yield_core = getattr(os, "sched_yield", lambda: None)
 
 
 class Engine:
@@ -63,6 +71,34 @@ class Engine:
         if self.live:
             self.deadline_ns = min(self.deadline_ns, perf_counter_ns() + self._stall_ns)
 
+    def turns(self, busy_poll: bool, rehearse: Callable[[], object]) -> Iterator[bool]:
+        """Take messages for ever. After each, or each tick with none, yield whether a bin has just closed."""
+        ingest, more, rehearse_ns = self._sockets.ingest, int(zmq.RCVMORE), 0
+        receive, option = ingest.recv, ingest.get
+        while True:
+            closed, idle = False, True
+            try:
+                if not busy_poll or _spin(ingest):
+                    peer = receive()
+                    now_ns = perf_counter_ns()
+                    frame, whole, idle = receive(), True, False
+                    while option(more):
+                        receive()
+                        whole = False
+                    closed = self.handle(peer, frame, whole, now_ns)
+                    if closed and self.session.stream:
+                        rehearse_ns = now_ns + self.session.stream.plan.inputs.bin_ns - _REHEARSAL_LEAD_NS
+            except zmq.Again:
+                pass
+            now_ns = perf_counter_ns()
+            if idle and self.live and (now_ns > rehearse_ns or not self._decoding):  # A first bin may come at any time.
+                rehearse_ns = _NEVER
+                rehearse()
+            # A waiting message is taken first: if it is the engine that was held up, the rig has not stalled.
+            if now_ns > self.deadline_ns and not (now_ns < self.deadline_ns + _LONGEST_GRACE_NS and ingest.poll(0)):
+                self.expire(now_ns)
+            yield closed
+
     def handle(self, peer: bytes, frame: bytes, whole: bool, now_ns: int) -> bool:
         """Take one message, which is `whole` if it came as one frame. Return whether it closed a bin."""
         message: Message = {}
@@ -88,8 +124,6 @@ class Engine:
         self.session.remember(batch)
         for estimate in self.session.shadow_estimates(batch) if self.session.shadow else ():
             self._shared.write(Kind.SHADOW, sent_ns, estimate)
-        if estimates and self.session.rehearsal and self.session.hello:
-            self.session.rehearsal.cue(frame, self.session.hello, now_ns, sent_ns - now_ns)
         self._heard_ns = sent_ns
         if estimates or not self.session.stream or not (self._decoding or self._stalled):
             self.deadline_ns, self._decoding, self._stalled = sent_ns + self._stall_ns, True, False

@@ -5,11 +5,11 @@ from typing import Any
 
 import msgpack
 
-from kinewave.arrays import Floats
+from kinewave.base.arrays import Floats
 from kinewave.decoding.planning import baseline_rate
 from kinewave.decoding.stream import Stream
+from kinewave_service.engine.shared import LIMITED
 from kinewave_service.settings import OutputSettings
-from kinewave_service.shared import LIMITED
 
 
 class Output:

@@ -10,13 +10,11 @@ from multiprocessing.connection import Connection
 from time import perf_counter_ns, sleep
 from typing import Any
 
-import zmq
-
-from kinewave.errors import KinewaveError
-from kinewave_service.engine.sockets import TICK_MS, Sockets
-from kinewave_service.engine.tuning import tune_loop_thread, tune_process
+from kinewave.base.errors import KinewaveError
+from kinewave_service.engine.priority import prioritise_loop_thread, prioritise_process
+from kinewave_service.engine.shared import Shared
+from kinewave_service.engine.sockets import Sockets
 from kinewave_service.settings import Settings
-from kinewave_service.shared import Shared
 
 _QUIT = "quit"
 _LAST_WORDS_S = 0.5
@@ -36,28 +34,15 @@ def _listen(parent: Connection, inbox: deque[tuple[str, bytes, int]]) -> None:
         os._exit(0)
 
 
-def _spin(socket: zmq.Socket[bytes]) -> bool:
-    """Wait a tick for a message without sleeping."""
-    stop_ns, events = perf_counter_ns() + TICK_MS * 1_000_000, int(zmq.EVENTS)
-    while not socket.get(events) & 1:  # type: ignore[operator]
-        if perf_counter_ns() > stop_ns:
-            return False
-        _yield_core()
-    return True
-
-
-_yield_core = getattr(os, "sched_yield", lambda: None)
-
-
 def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connection, inbox: deque[Any]) -> None:
     # Imported only now, so that a port in use is reported before the seconds that these can take.
     from threadpoolctl import threadpool_limits
 
     from kinewave_service.engine.commands import DEFERRED, Commands
     from kinewave_service.engine.loop import Engine
-    from kinewave_service.engine.warming import warm_up
+    from kinewave_service.engine.rehearsal import Rehearsal
 
-    warm_up(sockets)
+    rehearsal = Rehearsal(sockets)
     shared.touch()
     threadpool_limits(1)
     engine = Engine(sockets, shared)
@@ -66,7 +51,7 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
     gc.collect()
     gc.freeze()
     gc.disable()
-    tune_loop_thread(settings)
+    prioritise_loop_thread(settings)
     parent.send((None, None))
 
     def obey() -> bool:
@@ -88,28 +73,9 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
         elif not obey():
             return
 
-    ingest, busy_poll, more, tidied_ns = sockets.ingest, settings.busy_poll, int(zmq.RCVMORE), 0
-    receive, option = ingest.recv, ingest.get
-    while True:
-        closed, idle = False, True
-        try:
-            if not busy_poll or _spin(ingest):
-                peer = receive()
-                now_ns = perf_counter_ns()
-                frame, whole = receive(), True
-                while option(more):
-                    receive()
-                    whole = False
-                closed = engine.handle(peer, frame, whole, now_ns)
-                idle = False
-        except zmq.Again:
-            pass
+    tidied_ns = 0
+    for closed in engine.turns(settings.busy_poll, rehearsal.run):
         now_ns = perf_counter_ns()
-        if idle and engine.live and engine.session.rehearsal:
-            engine.session.rehearsal.run_if_due(now_ns)
-        # A waiting message is taken first: if it is the engine that was held up, the rig has not stalled.
-        if now_ns > engine.deadline_ns and not (now_ns < engine.deadline_ns + _LONGEST_DEFERRAL_NS and ingest.poll(0)):
-            engine.expire(now_ns)
         while inbox:
             name, _, queued_ns = inbox[0]
             if name in DEFERRED and engine.live and not closed and now_ns < queued_ns + _LONGEST_DEFERRAL_NS:
@@ -129,7 +95,7 @@ def run_engine(settings: Settings, arrays: tuple[Any, Any], parent: Connection) 
     inbox: deque[tuple[str, bytes, int]] = deque()
     threading.Thread(target=_listen, args=(parent, inbox), daemon=True).start()
     try:
-        tune_process(settings)
+        prioritise_process(settings)
         sockets = Sockets(settings)
     except KinewaveError as error:
         parent.send((None, str(error)))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kinewave import wire
 from kinewave.decoding.snapshot import restore_snapshot, take_snapshot
 from kinewave.decoding.stream import Stream
-from kinewave.wire import Message, RefusalError
+from kinewave.protocol import wire
+from kinewave.protocol.wire import Message, RefusalError
 from kinewave_service.engine.output import Output
 
 

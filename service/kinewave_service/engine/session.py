@@ -4,21 +4,40 @@ from typing import Any
 
 import numpy as np
 
-from kinewave import wire
-from kinewave.arrays import Floats
+from kinewave.base.arrays import Floats
+from kinewave.base.errors import KinewaveError
 from kinewave.decoding.scheduling import TimeError
 from kinewave.decoding.state import COUNTERS, EVENTS, Plan
 from kinewave.decoding.stream import Stream
-from kinewave.errors import KinewaveError
-from kinewave.layout import INT16_SNIPPETS
-from kinewave.wire import Batch, Hello, Message, RefusalError
-from kinewave_service.engine.feeding import check_layout, feed
+from kinewave.model.spec import describe_payload
+from kinewave.protocol import wire
+from kinewave.protocol.wire import Batch, Hello, Message, RefusalError
+from kinewave.recording.layout import FEATURES, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave_service.engine.history import History
 from kinewave_service.engine.output import Output
-from kinewave_service.engine.rehearsal import Rehearsal
 from kinewave_service.engine.resuming import restore_state, save_state
+from kinewave_service.engine.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
 from kinewave_service.settings import OutputSettings
-from kinewave_service.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
+
+
+def _feed(stream: Stream, batch: Batch) -> Floats:
+    """Return the rows of the bins that the batch closes."""
+    inputs = stream.plan.inputs
+    times, channels, _payload, kind, until_ns = batch
+    if not inputs.features:
+        return stream.push_bytes(times, channels, b"", NO_PAYLOAD, until_ns)
+    if times and not (NO_PAYLOAD < kind < FEATURES if inputs.layout else batch.feature_count == len(inputs.features)):
+        found = "waveforms" if NO_PAYLOAD < kind < FEATURES else describe_payload(None, batch.feature_count)
+        raise RefusalError("layout", f"the model needs {inputs.payload}, but the message has {found}")
+    return stream.push_bytes(*batch)
+
+
+def _check_layout(plan: Plan, hello: Hello) -> None:
+    """Refuse snippets unlike those that the model was trained on."""
+    if plan.inputs.layout and hello.layout and not plan.inputs.layout.matches(hello.layout):
+        raise RefusalError(
+            "layout", f"the model was trained on {plan.inputs.payload}, but the rig's snippet layout is {hello.layout}"
+        )
 
 
 class Session:
@@ -31,7 +50,6 @@ class Session:
         self.running = True
         self.stream: Stream | None = None
         self.output: Output | None = None
-        self.rehearsal: Rehearsal | None = None
         self.shadow: tuple[Stream, Output] | None = None
         self.hello: Hello | None = None
         self.until_ns = 0
@@ -42,15 +60,13 @@ class Session:
     def begin(self, hello: Hello, resume: object = None) -> Message:
         """Start a stream, perhaps from a recording's saved state, and return the `welcome`."""
         if self.stream:
-            check_layout(self.stream.plan, hello)
+            _check_layout(self.stream.plan, hello)
         if resume is None:
             self.end()
         else:
             self._resume(hello, resume)
         self.hello = hello
         self._counters[STREAMS] += 1
-        if self.rehearsal:
-            self.rehearsal.await_first_bin()
         plan = self.stream.plan if self.stream else None
         return {
             "type": "welcome",
@@ -82,8 +98,8 @@ class Session:
         assert self.shadow
         assert self.hello
         try:
-            check_layout(self.shadow[0].plan, self.hello)
-            return self.shadow[1].estimates(feed(self.shadow[0], batch), running=True)
+            _check_layout(self.shadow[0].plan, self.hello)
+            return self.shadow[1].estimates(_feed(self.shadow[0], batch), running=True)
         except KinewaveError:
             return []
 
@@ -105,7 +121,7 @@ class Session:
         if unread and not np.isfinite(np.frombuffer(batch.payload, np.float32)).all():
             raise RefusalError("malformed", "the waveform or features hold a non-finite value")
         if stream and output:
-            frames = output.estimates(feed(stream, batch), self.running)
+            frames = output.estimates(_feed(stream, batch), self.running)
         else:
             self._stream_counters[EVENTS] += len(batch.times) // 8
         if seq > self._seq:
@@ -136,11 +152,11 @@ class Session:
     def primed(self, plan: Plan) -> Stream:
         """Return a stream that has seen the recent past, and so has the same open bin as the present one."""
         if self.hello:
-            check_layout(plan, self.hello)
+            _check_layout(plan, self.hello)
         stream = Stream(plan)
         stream.track_baselines(self.settings.baseline_s)
         for batch in self._history.batches:
-            feed(stream, batch)
+            _feed(stream, batch)
         return stream
 
     def switch(self, stream: Stream) -> None:
@@ -149,7 +165,7 @@ class Session:
         output = Output(stream, self.settings, self._counters)
         if self.stream and self.output and self.stream.plan.outputs == stream.plan.outputs:
             output.at_rest = self.output.at_rest
-        self.stream, self.output, self.rehearsal = stream, output, Rehearsal(stream)
+        self.stream, self.output = stream, output
 
     def saved(self) -> Message | None:
         """Return a `hello` that resumes the stream exactly where it is."""

@@ -7,9 +7,9 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
-from kinewave.errors import KinewaveError
-from kinewave.keys import SERVICE, load_key
-from kinewave.wire import MAX_MESSAGE_BYTES
+from kinewave.base.errors import KinewaveError
+from kinewave.protocol.keys import SERVICE, load_key
+from kinewave.protocol.wire import MAX_MESSAGE_BYTES
 from kinewave_service.settings import Settings
 
 TICK_MS = 2
@@ -61,7 +61,7 @@ class Sockets:
         return {name: getattr(self, name).last_endpoint.decode() for name in ("ingest", "publish")}
 
     def unconnected(self) -> "Sockets":
-        """Return a stand-in whose messages go nowhere. Close its `publish` afterwards."""
+        """Return a stand-in whose messages go nowhere."""
         twin = copy.copy(self)
         twin.ingest = twin.publish = self.context.socket(zmq.PUB)
         return twin

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from kinewave_trainer.comparison import DECODERS, Comparison
-from kinewave_trainer.efficiency import efficiency, find, headlines
+from kinewave_trainer.comparison.contenders import DECODERS, Comparison
+from kinewave_trainer.comparison.efficiency import efficiency, find, headlines
 from kinewave_trainer.reports.page import BLUE, GREY, ORANGE, styled, write_page
 
 _ADDED = ("amplitude", "amplitude, pruned", "all features", "all features, pruned")
@@ -25,7 +25,7 @@ def _boxes(axes: Axes, comparison: Comparison, decoder: str, row: Row) -> None:
     benchmark = find(comparison, decoder, against)
     assert benchmark
     models = [model for name in names if (model := find(comparison, decoder, name))]
-    found = [efficiency(model, benchmark, comparison.study.settings.seed, continuous) for model in models]
+    found = [efficiency(model, benchmark, comparison.prepared.settings.seed, continuous) for model in models]
     axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
     axes.boxplot(
         [one.ratios for one in found],
@@ -36,10 +36,10 @@ def _boxes(axes: Axes, comparison: Comparison, decoder: str, row: Row) -> None:
         medianprops={"color": BLUE, "linewidth": 2},
         flierprops={"markersize": 2.5, "markeredgecolor": GREY},
     )
-    for place, (model, one) in enumerate(zip(models, found, strict=True), start=1):
-        axes.plot([place, place], one.interval, color=ORANGE, linewidth=3, solid_capstyle="butt", zorder=3)
+    for at, (model, one) in enumerate(zip(models, found, strict=True), start=1):
+        axes.plot([at, at], one.interval, color=ORANGE, linewidth=3, solid_capstyle="butt", zorder=3)
         label = f"{model.equations} eq.\n{one.median:.2f}"
-        axes.text(place, 1.01, label, transform=axes.get_xaxis_transform(), ha="center", va="bottom", fontsize=8)
+        axes.text(at, 1.01, label, transform=axes.get_xaxis_transform(), ha="center", va="bottom", fontsize=8)
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 8 else (1, 1.2, 1.5, 2, 3, 4, 5, 7, 8.5)))

@@ -10,11 +10,11 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from kinewave.decoding.scoring import Evaluation, run_evaluation
 from kinewave.model.spec import MAX_LAG
 from kinewave.recording.data import Recording
-from kinewave.scoring import Evaluation, run_evaluation
+from kinewave_trainer.methods.method import Stage
 from kinewave_trainer.reports.page import BLUE, GREY, styled, write_page
-from kinewave_trainer.stages import Stage
 from kinewave_trainer.training import Training
 
 _SHOWN_S = 30
@@ -42,11 +42,11 @@ def _risk(stages: Sequence[Stage]) -> Figure:
     """Give each stage one unit of width, however many moves it made."""
     drawing = Figure(figsize=(11, 3.6), layout="constrained")
     axes = drawing.subplots()
-    for place, stage in enumerate(stages):
-        at = place + np.linspace(0.08, 0.92, len(stage.risks))
+    for index, stage in enumerate(stages):
+        at = index + np.linspace(0.08, 0.92, len(stage.risks))
         axes.plot(at, stage.risks, color=BLUE, marker="o", markevery=[-1], markersize=3)
-        axes.axvspan(place, place + 1, color="#f3f5f7" if place % 2 else "white", zorder=0)
-    labels = [f"{stage.name} ({len(stage.choices)})" for stage in stages]
+        axes.axvspan(index, index + 1, color="#f3f5f7" if index % 2 else "white", zorder=0)
+    labels = [f"{stage.name} ({len(stage.equations)})" for stage in stages]
     axes.set_xticks(np.arange(len(stages)) + 0.5, labels, rotation=35, ha="right", rotation_mode="anchor")
     axes.set(xlim=(0, len(stages)), xlabel="stage (equations at its end)", ylabel="risk")
     return drawing

@@ -10,7 +10,7 @@ import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from kinewave.atomic import replacing
+from kinewave.base.atomic import replacing
 from kinewave.recording.accuracy import figure
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9771e", "#777777"

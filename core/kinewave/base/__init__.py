@@ -1,0 +1,1 @@
+"""Plumbing that every part uses: errors, time, array types, compiling, and safe access to files."""

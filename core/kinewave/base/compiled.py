@@ -1,0 +1,67 @@
+"""How hot loops are compiled. Unless stated, IEEE rules hold: NaN is data here."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SIMD_SUMS = {"reassoc", "contract"}
+
+
+@cache
+def _last_edit(package: str) -> float:
+    """Return when a source file of this package, or of the core, was last written."""
+    folders = {Path(__file__).parents[1], Path(sys.modules[package].__file__ or "").parent}
+    edits = (path.stat().st_mtime for folder in folders for path in folder.rglob("*.py"))
+    return max((edit for edit in edits if edit <= time.time()), default=0.0)
+
+
+def _forget_if_stale(function: Callable[..., Any], folder: Path) -> None:
+    """numba looks only at a kernel's own file, so after an upgrade it would run the old code of those it calls."""
+    package, *_, module = function.__module__.split(".")
+    with suppress(OSError):
+        for index in folder.glob(f"{module}.{function.__name__}-*.nbi"):
+            if index.stat().st_mtime < _last_edit(package):
+                index.unlink()
+
+
+def _compile(function: Function, **options: object) -> Function:
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    if options.get("cache"):
+        _forget_if_stale(function, Path(compiled.stats.cache_path))
+    return cast("Function", compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, cache on disk, and release the GIL."""
+    return _compile(function, cache=True, nogil=True)
+
+
+def summing_kernel(function: Function) -> Function:
+    """As `kernel`, but sums may be reordered and fused, which lets reductions use SIMD."""
+    return _compile(function, cache=True, nogil=True, fastmath=_SIMD_SUMS)
+
+
+def finite_kernel(function: Function) -> Function:
+    """As `kernel`, for input known to hold no NaN, which lets minima and maxima use SIMD. It cannot allocate."""
+    return _compile(function, cache=True, nogil=True, _nrt=False, fastmath={"nnan", "nsz"})
+
+
+def inner(function: Function) -> Function:
+    """Compile a part of a kernel. It cannot allocate or return arrays, and Python must never call it.
+
+    Without reference counts and a Python wrapper, it compiles and runs several times faster.
+    """
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=False)
+
+
+def summing_inner(function: Function) -> Function:
+    """As `inner`, with the freedom of `summing_kernel`."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=_SIMD_SUMS)

@@ -1,0 +1,1 @@
+"""What passes between processes: messages, the journal of them, addresses and keys."""

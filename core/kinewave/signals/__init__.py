@@ -1,0 +1,1 @@
+"""What a decoder observes, defined once for training and for the live path."""

@@ -1,0 +1,123 @@
+"""Signal families. A signal is one electrode's sum over a bin, and its family says what each event adds to it.
+
+Training and the live path both sum with `event_share`, so a family that is defined here is the same in both.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from kinewave.base.arrays import Array, Floats
+from kinewave.base.compiled import inner, kernel
+from kinewave.signals.transforms import TABLE, Tables, lay_out_tables, transform
+
+Family = tuple[int, ...]
+"""The features that are multiplied for each event: () counts, (0,) sums F1, (0, 0) sums F1²."""
+
+
+MAX_ORDER = 5
+
+_QUANTILES = np.linspace(0.02, 0.98, 9)
+_RANKED_EVENTS = 10_000
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One electrode's sum, over each bin's events, of a family's product of features."""
+
+    channel: int
+    family: Family
+    limit: float
+    """A sum beyond ± this is an artefact, and is treated as missing."""
+    unit: int | None = None
+    """In a sorted model, the one unit whose events count."""
+    knots: tuple[float, ...] = ()
+    values: tuple[float, ...] = ()
+    """A look-up that each event's product goes through first, such as to its centred rank on this electrode."""
+    mean: float = 0.0
+    """Within a window, this stands for a missing bin."""
+
+    @property
+    def rank(self) -> int:
+        """0 with no look-up, 1 with a rising one, which is a rank, and 2 for the rank's square."""
+        return 0 if not self.knots else 1 if list(self.values) == sorted(self.values) else 2
+
+    def family_name(self, features: tuple[str, ...]) -> str:
+        """Return "F1", "rank F1" or "rank F1, squared"."""
+        return ("{}", "rank {}", "rank {}, squared")[self.rank].format(family_name(self.family, features))
+
+
+def family_name(family: Family, names: tuple[str, ...]) -> str:
+    """Return "count", "F1", "F1^2", "F1*F3" and so on."""
+    powers = {names[feature]: family.count(feature) for feature in family}
+    return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers.items()) or "count"
+
+
+def waveform_families(features: int, moments: int, cross_moments: bool) -> list[Family]:
+    """List the powers of each feature, then perhaps the product of each pair."""
+    powers: list[Family] = [(feature,) * power for feature in range(features) for power in range(1, moments + 1)]
+    return [*powers, *(combinations(range(features), 2) if cross_moments else ())]
+
+
+def rank_table(values: Array, power: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the look-up from a feature to its rank among these, or the rank's square, with a mean of 0.
+
+    A raw moment is mostly a copy of the count. A centred one says only which neurons fired.
+    """
+    sample = values[:: 1 + len(values) // _RANKED_EVENTS].astype(np.float64)
+    knots, which = np.unique(np.quantile(sample, _QUANTILES), return_inverse=True)
+    if len(knots) < 2:
+        return (0.0, 1.0), (0.0, 0.0)
+    table = (np.bincount(which, _QUANTILES) / np.bincount(which) - 0.5) ** power
+    return tuple(knots.tolist()), tuple((table - np.interp(sample, knots, table).mean()).tolist())
+
+
+class Shares(NamedTuple):
+    """Signals laid out for `event_share`."""
+
+    factors: Array
+    """For each signal, the features that it multiplies, padded with the index of `own` that holds 1."""
+    own: Floats
+    """Scratch for one event's features, followed by a 1."""
+    tables: Tables
+
+
+def lay_out_shares(signals: Sequence[Signal], features: int) -> Shares:
+    """Prepare signals of events that have this many features."""
+    order = max(len(signal.family) for signal in signals)
+    padded = [[*signal.family, *[features] * (order - len(signal.family))] for signal in signals]
+    factors = np.array(padded, dtype=np.uint8).reshape(len(signals), order)
+    return Shares(factors, np.ones(features + 1), lay_out_tables([(one.knots, one.values) for one in signals]))
+
+
+@inner
+def load_event(shares: Shares, features: Array, event: int) -> None:
+    """Make this the event whose shares are asked for."""
+    for feature in range(len(shares.own) - 1):
+        shares.own[feature] = features[event, feature]
+
+
+@inner
+def event_share(shares: Shares, signal: int) -> float:
+    """Return what the loaded event adds to a signal: the product of its family's features, through any look-up."""
+    product, tables = 1.0, shares.tables
+    for factor in range(shares.factors.shape[1]):
+        product *= shares.own[shares.factors[signal, factor]]
+    start, stop = tables.start[signal], tables.start[signal + 1]
+    return transform(TABLE, product, tables.knots, tables.values, start, stop) if stop > start else product
+
+
+@kernel
+def _add_events(shares: Shares, rows: Array, features: Array, out: Floats) -> None:
+    for event in range(len(rows)):
+        load_event(shares, features, event)
+        out[rows[event]] += event_share(shares, 0)
+
+
+def signal_sums(signal: Signal, rows: Array, features: Array, bins: int) -> Floats:
+    """Return a signal in every bin of a recording, given the bin and the features of each of its electrode's events."""
+    _add_events(lay_out_shares([signal], features.shape[1]), rows, features, sums := np.zeros(bins))
+    return sums

@@ -1,0 +1,61 @@
+"""What an equation does to its signal before the decoder sees it."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from kinewave.base.arrays import Array, Floats
+from kinewave.base.compiled import inner
+
+Transform = Literal["identity", "sqrt", "square", "ace", "spline", "per_event"]
+"""`ace` and `spline` are look-up tables. `per_event` marks the count-dependent noise model."""
+
+IDENTITY, SQRT, SQUARE, TABLE, PER_EVENT = range(5)
+CODES: dict[Transform, int] = {
+    "identity": IDENTITY,
+    "sqrt": SQRT,
+    "square": SQUARE,
+    "ace": TABLE,
+    "spline": TABLE,
+    "per_event": PER_EVENT,
+}
+
+
+class Tables(NamedTuple):
+    """Look-up tables, end to end. Table i is `knots` and `values` from `start[i]` up to `start[i + 1]`."""
+
+    start: Array
+    knots: Floats
+    values: Floats
+
+
+def lay_out_tables(tables: Sequence[tuple[Sequence[float], Sequence[float]]]) -> Tables:
+    """Join pairs of knots and values, of which any may be empty."""
+    return Tables(
+        np.cumsum([0, *(len(knots) for knots, _ in tables)]).astype(np.uint32),
+        np.array([knot for knots, _ in tables for knot in knots], dtype=np.float64),
+        np.array([value for _, values in tables for value in values], dtype=np.float64),
+    )
+
+
+@inner
+def transform(code: int, value: float, knots: Floats, values: Floats, start: int, stop: int) -> float:
+    """Transform one value; a table is `knots[start:stop]` to `values[start:stop]`.
+
+    The square root keeps its argument's sign. A table is linear between knots and flat beyond them, so
+    it is defined, and bounded, for values never seen. NaN stays NaN.
+    """
+    if code == SQRT:
+        return math.copysign(math.sqrt(abs(value)), value)
+    if code == SQUARE:
+        return value * value
+    if code != TABLE or math.isnan(value):
+        return value
+    value = min(max(value, knots[start]), knots[stop - 1])
+    lower = start
+    for knot in range(start + 1, stop - 1):  # Counting, not searching: no branch to mispredict.
+        lower += value >= knots[knot]
+    share = (value - knots[lower]) / (knots[lower + 1] - knots[lower])
+    return float(values[lower] + share * (values[lower + 1] - values[lower]))

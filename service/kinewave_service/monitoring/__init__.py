@@ -1,0 +1,1 @@
+"""What the parent learns by following the engine's journal."""

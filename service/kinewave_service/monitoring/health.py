@@ -1,0 +1,159 @@
+"""Watch each electrode's rate and waveform size, and compare them with training. It runs on the rig's clock."""
+
+import threading
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from kinewave.base.arrays import Floats
+from kinewave.base.clock import JUMP_NS, SECOND_NS
+from kinewave.protocol import wire
+from kinewave.protocol.journal import Kind, Record
+from kinewave.recording.events import snippet_sizes
+from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
+
+Verdict = Literal["ok", "silent", "noisy", "shifted", "unknown"]
+
+_BUCKET_NS = SECOND_NS // 2
+_KEPT_BUCKETS = 60
+_MOST_FRAMES, _MOST_BYTES, _MOST_SNIPPETS = 200, 2**20, 4000
+"""Of each poll. Faster than that is a replay, which is sampled so that it is not slowed."""
+_RATE_S, _SIZE_S = 2.0, 5.0
+_SILENT_SHARE, _LEAST_EXPECTED = 0.05, 30
+_FADING_SHARE, _LEAST_FADING_HZ = 0.25, 3.0
+_NOISY_TIMES, _NOISY_MARGIN_HZ = 4.0, 20.0
+_SHIFT, _LEAST_SNIPPETS = 1.4, 100
+_EVENTS, _SNIPPETS, _SIZES = range(3)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One electrode now. A size is the mean of the snippets' ranges, in their own units."""
+
+    rate_hz: float | None = None
+    size: float | None = None
+    verdict: Verdict = "unknown"
+    fading: bool = False
+    """Far below its usual rate, though perhaps not yet for long enough to be called silent."""
+
+
+def _since(seconds: Floats, sums: Floats, wanted_s: float) -> tuple[float, Floats] | None:
+    """Return the length and sums of the shortest recent stretch that lasts this long."""
+    place = int(np.searchsorted(seconds, wanted_s))
+    return (float(seconds[place]), sums[place]) if place < len(seconds) else None
+
+
+def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
+    """`seconds` and `sums` (buckets × 3) are totals from now back."""
+    recent = _since(seconds, sums, _RATE_S) or (float(seconds[-1]), sums[-1])
+    enough = max(int(np.searchsorted(seconds, _SIZE_S)), int(np.searchsorted(sums[:, _SNIPPETS], _LEAST_SNIPPETS)))
+    sized = sums[min(enough, len(sums) - 1)]
+    rate_hz, size = (
+        float(recent[1][_EVENTS] / recent[0]),
+        float(sized[_SIZES] / sized[_SNIPPETS]) if sized[_SNIPPETS] else None,
+    )
+    usual_hz, usual_size = trained.get("rate_hz"), trained.get("size")
+    verdict: Verdict = "ok"
+    if usual_hz is None or recent[0] < _RATE_S:
+        verdict = "unknown"
+    elif rate_hz > _NOISY_TIMES * usual_hz + _NOISY_MARGIN_HZ:
+        verdict = "noisy"
+    elif (
+        usual_hz
+        and (long := _since(seconds, sums, max(_RATE_S, _LEAST_EXPECTED / usual_hz)))
+        and long[1][_EVENTS] <= _SILENT_SHARE * usual_hz * long[0]
+    ):
+        verdict = "silent"
+    elif (
+        size is not None
+        and usual_size
+        and sized[_SNIPPETS] >= _LEAST_SNIPPETS
+        and not 1 / _SHIFT < size / usual_size < _SHIFT
+    ):
+        verdict = "shifted"
+    fading = usual_hz is not None and usual_hz >= _LEAST_FADING_HZ and rate_hz < _FADING_SHARE * usual_hz
+    return Reading(rate_hz, size, verdict, fading)
+
+
+class Health:
+    """A listener of the monitor."""
+
+    def __init__(self) -> None:
+        self.updated = threading.Event()
+        """Set each time that half a second more of the stream has been seen."""
+        self._hello: wire.Hello | None = None
+        self._until_ns: int | None = None
+        self._row_of = np.full(65536, -1)
+        self._channels: list[int] = []
+        self._in_stream = np.zeros(65536, dtype=bool)
+        self._buckets: deque[tuple[float, Floats]] = deque(maxlen=_KEPT_BUCKETS)
+        self._open, self._open_ns = np.zeros((0, 3)), 0
+
+    def __call__(self, records: list[Record]) -> None:
+        """Take in the journal's next records."""
+        frames = [body for kind, _, body in records if kind == Kind.ACCEPTED]
+        kept = min(_MOST_FRAMES, max(_MOST_BYTES * len(frames) // max(sum(map(len, frames)), 1), 2))
+        if len(frames) > kept:
+            self._until_ns = None
+        batches: list[wire.Batch] = []
+        for place, frame in enumerate(frames):
+            if place < len(frames) - kept and b"hello" not in (frame if len(frame) < 1024 else frame[:64]):
+                continue
+            message = wire.unpack(frame)
+            if message["type"] == "hello":
+                self._tally(batches)  # Their time has been counted.
+                self._hello, self._until_ns, batches = wire.parse_hello(message), None, []
+                self._in_stream = np.zeros_like(self._in_stream)
+            elif message["type"] == "events" and self._hello:
+                try:
+                    batch = wire.parse_events(message, self._hello)[1]
+                except wire.RefusalError:  # Its hello fell in a gap of the journal.
+                    continue
+                step_ns, self._until_ns = (
+                    -1 if self._until_ns is None else batch.until_ns - self._until_ns,
+                    batch.until_ns,
+                )
+                if 0 <= step_ns <= JUMP_NS:
+                    self._open_ns += step_ns
+                    batches.append(batch)
+                if self._open_ns >= _BUCKET_NS:
+                    self._tally(batches)
+                    self._buckets.appendleft((self._open_ns / 1e9, self._open))
+                    self._open, self._open_ns, batches = np.zeros_like(self._open), 0, []
+                    self.updated.set()
+        self._tally(batches)
+
+    def _tally(self, batches: list[wire.Batch]) -> None:
+        channel = np.frombuffer(b"".join(batch.channels for batch in batches), "<u2")
+        if not len(channel):
+            return
+        if len(new := np.unique(channel[self._row_of[channel] < 0])):
+            self._row_of[new] = len(self._channels) + np.arange(len(new))
+            self._channels = [*self._channels, *new.tolist()]
+            self._open = np.pad(self._open, ((0, len(new)), (0, 0)))
+        self._in_stream[channel] = True
+        place, size = self._row_of[channel], len(self._open)
+        self._open[:, _EVENTS] += np.bincount(place, minlength=size)
+        kinds = {batch.kind for batch in batches if batch.channels}
+        if kinds in ({INT16_SNIPPETS}, {FLOAT32_SNIPPETS}):
+            values = np.frombuffer(
+                b"".join(batch.payload for batch in batches), "<i2" if INT16_SNIPPETS in kinds else "<f4"
+            )
+            snippets, place = values.reshape(len(place), -1)[:_MOST_SNIPPETS], place[:_MOST_SNIPPETS]
+            self._open[:, _SNIPPETS] += np.bincount(place, minlength=size)
+            self._open[:, _SIZES] += np.bincount(place, snippet_sizes(snippets), size)
+
+    def readings(self, trained: dict[int, dict[str, Any]]) -> dict[int, Reading]:
+        """Judge every electrode of the latest stream, or that training knew, by its `rate_hz` and `size` then."""
+        buckets, channels = list(self._buckets.copy()), self._channels
+        everyone = sorted({*np.flatnonzero(self._in_stream).tolist(), *trained})
+        if not buckets:
+            return dict.fromkeys(everyone, Reading())
+        sums = np.zeros((len(buckets), len(channels) + 1, 3))  # The last place stands for those never seen.
+        for row, (_, bucket) in zip(sums, buckets, strict=True):
+            row[: len(bucket)] = bucket
+        seconds, sums = np.cumsum([length for length, _ in buckets]), np.cumsum(sums, axis=0)
+        row_of = {channel: place for place, channel in enumerate(channels)}
+        return {one: _read(seconds, sums[:, row_of.get(one, -1)], trained.get(one, {})) for one in everyone}

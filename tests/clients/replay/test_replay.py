@@ -1,0 +1,110 @@
+import socket
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import kinewave
+from kinewave.protocol.journal import Kind, read_records
+from tests.support.commands import KINEWAVE, as_json, error_line, read_csv, succeed
+from tests.support.service import RawRig, wait_until
+
+
+def write(spikes, path):
+    snippets = {} if spikes.waveform is None else {"waveform": spikes.waveform, "waveform_hz": spikes.hz}
+    np.savez(path, event_time=spikes.time_ns / 1e9, event_channel=spikes.channel, **snippets)
+    return path
+
+
+def assert_replay_equals_decode(service, path, model, *options):
+    csv = path.with_suffix(".csv")
+    report = as_json("replay", path, "--ingest", service.ingest, "-o", csv, *options)
+    expected = kinewave.decode(model, kinewave.read_recording(path))
+    np.testing.assert_allclose(read_csv(csv), np.column_stack([expected.time_s, expected.values]), rtol=0, atol=1e-9)
+    assert report["bins"] == len(expected.bins)
+    return report
+
+
+def test_flat_out_it_writes_and_scores_what_decode_does(service, files, recording, joint_model, tmp_path):
+    live, offline = tmp_path / "live.csv", tmp_path / "offline.csv"
+    report = as_json("replay", files / "recording.npz", "--ingest", service.ingest, "--speed", "max", "-o", live)
+    succeed("decode", files / "joint.kwm", files / "recording.npz", "-o", offline)
+    assert live.read_text().splitlines()[0] == offline.read_text().splitlines()[0] == "time_s,vx,vy,vz"
+    np.testing.assert_allclose(read_csv(live), read_csv(offline), rtol=0, atol=1e-9)
+    assert report["r2"] == pytest.approx(kinewave.evaluate(joint_model, recording)["r2"])
+    assert 0 < report["latency_us"]["p50"] <= report["latency_us"]["p99"]
+
+
+def test_several_segments_at_a_set_speed(service, spikes, joint_model, tmp_path):
+    paused = replace(spikes, time_ns=spikes.time_ns + 3600 * 10**9 * (spikes.time_ns > 2 * 10**9))
+    report = assert_replay_equals_decode(service, write(paused, tmp_path / "paused.npz"), joint_model, "--speed", 8)
+    assert report["times_real_time"] <= 8.1
+    assert report["r2"] is None
+
+
+def test_a_counts_file(service, counts_model, tmp_path):
+    counts = np.random.default_rng(0).poisson(0.5, (200, 12))
+    counts[:3] = counts[-3:] = 0
+    np.savez(tmp_path / "counts.npz", counts=counts, bin_ms=16, start_time=1.6)
+    service.control.activate(counts_model.id)
+    assert_replay_equals_decode(service, tmp_path / "counts.npz", counts_model, "--speed", "max")
+
+
+def test_kinematics_are_sent_on_request(service, recording, tmp_path):
+    part = recording.before_row(200, 16_000_000)
+    kinewave.write_recording(part, tmp_path / "part.npz")
+    service.control.start_recording()
+    result = succeed("replay", tmp_path / "part.npz", "--ingest", service.ingest, "--speed", "max", "--send-kinematics")
+    service.control.download_recording(service.control.stop_recording(), tmp_path / "flight.kwr")
+    assert "R2" in result.stdout
+    sent = kinewave.read_recording(tmp_path / "flight.kwr").segments[0].kinematics
+    np.testing.assert_array_equal(sent.velocity, part.segments[0].kinematics.velocity)
+
+
+@pytest.mark.parametrize("mismatch", ["layout", "waveforms", "channels"])
+def test_a_mismatched_recording(service, spikes, tmp_path, mismatch):
+    change = {
+        "layout": {"waveform": spikes.waveform[:, :, :20]},
+        "waveforms": {"waveform": None},
+        "channels": {"channel": spikes.channel + 100},
+    }
+    path = write(replace(spikes, **change[mismatch]), tmp_path / "other.npz")
+    assert mismatch in error_line("replay", path, "--ingest", service.ingest, "-o", tmp_path / "out.csv")
+    assert not (tmp_path / "out.csv").exists()
+
+
+def test_no_service(spikes, tmp_path):
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        assert address in error_line("replay", write(spikes, tmp_path / "spikes.npz"), "--ingest", address)
+
+
+def test_a_bad_speed(service, files):
+    assert "--speed" in error_line("replay", files / "recording.npz", "--ingest", service.ingest, "--speed", "nan")
+
+
+def test_a_replay_that_loses_its_stream_fails(service, files, tmp_path):
+    streams = service.counters()["streams"]
+    command = [*KINEWAVE, "replay", files / "recording.npz", "--ingest", service.ingest, "-o", tmp_path / "out.csv"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            wait_until(lambda: service.counters()["streams"] > streams)
+            with RawRig(service.ingest) as other:
+                other.hello(takeover=True)
+                assert process.wait(60) == 2
+        finally:
+            process.kill()
+        assert "went away" in process.stderr.read()
+    assert not (tmp_path / "out.csv").exists()
+
+
+def test_a_damaged_flight_recording(service, rig, spikes, tmp_path):
+    service.control.start_recording()
+    rig.play(spikes.messages()[:10])
+    rig.close()
+    service.control.download_recording(service.control.stop_recording(), path := tmp_path / "flight.kwr")
+    estimate = next(body for kind, _, body in read_records(path) if kind == Kind.ESTIMATE)
+    path.write_bytes(path.read_bytes().replace(estimate, b"\xc1" * len(estimate)))
+    assert "damaged" in error_line("replay", path, "--ingest", service.ingest, "--speed", "max")

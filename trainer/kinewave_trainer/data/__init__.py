@@ -1,0 +1,1 @@
+"""From recordings to binned, split and screened rows."""

@@ -1,1 +1,0 @@
-"""Forward filters: the kinematics as a penalised linear function of lagged signals."""

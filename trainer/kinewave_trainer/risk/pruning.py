@@ -1,0 +1,104 @@
+"""Backward elimination. Each step scores the removal of every candidate in O(bins) apiece."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from kinewave.base.arrays import Floats
+from kinewave.base.compiled import summing_kernel
+from kinewave_trainer.risk.cross_validation import Fold
+from kinewave_trainer.risk.observation import BINS_AT_ONCE, Observation
+from kinewave_trainer.risk.rank_one import RankOne, risks
+from kinewave_trainer.risk.selection import Selection
+from kinewave_trainer.workers import checkpoint
+
+_REFRESH_EVERY = 100
+"""Removals between fresh inversions; or a tenth of the equations, if that is more, since an inversion is O(N³)."""
+
+
+@summing_kernel
+def _eliminate(scores: Floats, column: int, shares: Floats) -> None:
+    """Subtract multiples of a column from the first ones, and move the last of those into its slot."""
+    last = len(shares) - 1
+    for t in range(len(scores)):
+        row = scores[t]
+        pivot = row[column]
+        for c in range(last + 1):
+            row[c] -= pivot * shares[c]
+        row[column] = row[last]
+
+
+class _FoldSweep:
+    """One fold's part. U⁻¹ is never rewritten: each removal is kept as the v of its downdate, U⁻¹ − v·v'."""
+
+    def __init__(self, fold: Fold, observation: Observation, slots: list[int], threads: Executor | None) -> None:
+        self._fold, self._precision, self._loading = fold, observation.precision, observation.fit.loading
+        self._downdates, self._removed = np.empty((len(slots), len(self._precision))), 0
+        self._diagonal = self._precision.diagonal().copy()
+        self._weights = self._precision @ self._loading
+        self._y = observation.project(self._weights)
+        self._scores = observation.project(self._precision[slots].T, threads)
+        """U⁻¹c of each validation bin, in the order of `slots`."""
+
+    def risks(self, slots: list[int], threads: Executor | None) -> Floats:
+        change = RankOne(-1.0, self._weights[slots].T, self._diagonal[slots], self._scores, np.zeros(len(slots)))
+        return risks(self._fold.dynamics, self._loading.T @ self._weights, self._y, self._fold.runs, change, threads)
+
+    def remove(self, slots: list[int], index: int, threads: Executor | None) -> None:
+        slot, earlier = slots[index], self._downdates[: self._removed]
+        row = self._precision[slot] - earlier[:, slot] @ earlier
+        shares = row / row[slot]
+        self._downdates[self._removed] = row / np.sqrt(row[slot])
+        self._removed += 1
+        self._diagonal -= row * shares
+        self._y -= np.outer(self._scores[:, index], self._weights[slot] / row[slot])
+        self._weights -= np.outer(shares, self._weights[slot])
+        parts = [self._scores[first : first + BINS_AT_ONCE] for first in range(0, len(self._scores), BINS_AT_ONCE)]
+        own = shares[slots]
+        list((threads.map if threads else map)(lambda part: _eliminate(part, index, own), parts))
+
+
+class Sweep:
+    """The leave-one-out risks of some of a selection's slots, as they are removed. The selection is not changed."""
+
+    def __init__(self, selection: Selection, slots: Sequence[int], threads: Executor | None = None) -> None:
+        self.slots, self._threads = list(slots), threads
+        self._folds = [
+            _FoldSweep(fold, observation, self.slots, threads)
+            for fold, observation in zip(selection.validation.folds, selection.observations, strict=True)
+        ]
+
+    def risks(self) -> Floats:
+        """Return the risk (folds × slots) without each one."""
+        return np.array([fold.risks(self.slots, self._threads) for fold in self._folds])
+
+    def remove(self, index: int) -> int:
+        """Take out `slots[index]`, and return it. The last slot moves to that index."""
+        for fold in self._folds:
+            fold.remove(self.slots, index, self._threads)
+        slot, self.slots[index] = self.slots[index], self.slots[-1]
+        self.slots.pop()
+        return slot
+
+
+def prune(
+    selection: Selection, slots: Sequence[int], record: Callable[[float], None], threads: Executor | None = None
+) -> None:
+    """Remove, one at a time, whichever of these slots lowers the risk most, until none does."""
+    record(risk := float(selection.risk().mean()))
+    while most := min(len(slots), len(selection.filled) - 1, max(_REFRESH_EVERY, len(selection.filled) // 10)):
+        sweep, removed = Sweep(selection, slots, threads), list[int]()
+        while len(removed) < most:
+            checkpoint()
+            without = sweep.risks().mean(axis=0)
+            best = int(without.argmin())
+            if not without[best] < risk:
+                break
+            removed.append(sweep.remove(best))
+            record(risk := float(without[best]))
+        slots = sweep.slots
+        del sweep  # Its scores are as large as U⁻¹.
+        selection.remove(*removed)
+        if len(removed) < most:
+            return
