@@ -14,11 +14,10 @@ from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave.recording.fingerprint import fingerprint
 from kinewave_trainer.data.channel_statistics import channel_statistics
-from kinewave_trainer.data.training_data import TrainingData, prepare
-from kinewave_trainer.equations.candidates import Candidate, basic_counts
-from kinewave_trainer.fitting.models import MOST_EQUATIONS, fit_model
+from kinewave_trainer.data.training_data import prepare
+from kinewave_trainer.equations.candidates import basic_counts
 from kinewave_trainer.methods import method_named
-from kinewave_trainer.methods.basic import state_model_of
+from kinewave_trainer.methods.basic import fit_equations
 from kinewave_trainer.methods.method import Stage
 from kinewave_trainer.methods.refit import refit_method, settings_for_refit
 from kinewave_trainer.settings import Settings
@@ -33,13 +32,6 @@ class Training:
     stages: list[Stage]
     test: Evaluation | None
     basic_test: Evaluation | None
-
-
-def fit_equations(prepared: TrainingData, equations: Sequence[Candidate]) -> Model:
-    """Fit equations on all the training rows, or as many of them as those can support."""
-    rows, settings = prepared.split.rows, prepared.settings
-    fitted = equations[: min(len(rows) // 3, MOST_EQUATIONS)]
-    return fit_model(prepared.data, fitted, rows, state_model_of(settings), settings.noise != "constant")
 
 
 def _scores(test: Evaluation | None) -> dict[str, Any] | None:

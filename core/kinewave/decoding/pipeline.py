@@ -11,14 +11,7 @@ from numba.experimental import structref
 from kinewave.base.arrays import Array, Floats
 from kinewave.base.clock import LIMIT_NS, RESET_NS
 from kinewave.base.compiled import inner, kernel
-from kinewave.decoding.binning import (
-    accumulate,
-    extend_sums,
-    mask_artefacts,
-    observe,
-    open_next,
-    remove_baseline,
-)
+from kinewave.decoding.binning import accumulate, extend_sums, mask_artefacts, observe, open_next, remove_baseline
 from kinewave.decoding.filtering import restart, update_covariance, update_state
 from kinewave.decoding.network import multiply, read_out
 from kinewave.decoding.state import (

@@ -8,16 +8,7 @@ from kinewave.base.arrays import Floats
 from kinewave.base.clock import JUMP_NS, LIMIT_NS, RESET_NS, SECOND_NS
 from kinewave.base.errors import KinewaveError
 from kinewave.decoding import binning, filtering
-from kinewave.decoding.state import (
-    JUMPS,
-    LAST_EVENT_NS,
-    OPEN_BIN,
-    RESETS,
-    SEGMENTS,
-    STARTED,
-    UNTIL_NS,
-    Plan,
-)
+from kinewave.decoding.state import JUMPS, LAST_EVENT_NS, OPEN_BIN, RESETS, SEGMENTS, STARTED, UNTIL_NS, Plan
 from kinewave.recording.events import Events, join_events
 from kinewave.recording.layout import FEATURES
 

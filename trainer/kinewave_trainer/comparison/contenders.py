@@ -19,10 +19,10 @@ from kinewave_trainer.equations.candidates import (
     with_first_moments,
 )
 from kinewave_trainer.methods import method_named
+from kinewave_trainer.methods.basic import fit_equations
 from kinewave_trainer.methods.method import Stage
 from kinewave_trainer.methods.paper import paper_search, pruned, space_of
 from kinewave_trainer.settings import Settings
-from kinewave_trainer.training import fit_equations
 from kinewave_trainer.workers import Progress, Workers
 
 DECODERS = ("ole", "kalman")

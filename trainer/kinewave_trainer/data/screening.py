@@ -1,27 +1,21 @@
-"""Set aside the channels that carry nothing of their own, and would make the noise matrix singular."""
+"""Set aside the electrodes that carry nothing of their own, and rank the rest by what they say of the movement."""
 
 import itertools
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from kinewave.base.arrays import Ints
 from kinewave.base.errors import KinewaveError
+from kinewave.model.spec import MAX_LAG
+from kinewave_trainer.algebra import whiten
 from kinewave_trainer.data.dataset import Dataset
+from kinewave_trainer.data.scaling import centre_and_scale, standardised
 
 LEAST_RATE_HZ = 0.1
 LEAST_ACTIVE_BINS = 10
 DUPLICATE_CORRELATION = 0.98
 _LONGEST_HOLE = 8
-
-
-@dataclass(frozen=True)
-class Screening:
-    """The electrodes worth modelling, and why each of the others is not."""
-
-    usable: tuple[int, ...]
-    set_aside: dict[str, str]
 
 
 def _name(electrode: tuple[int, int | None]) -> str:
@@ -38,8 +32,8 @@ def _dead(data: Dataset) -> list[int]:
     return sorted(dead)
 
 
-def screen(data: Dataset, rows: Ints, excluded: Collection[int] = ()) -> Screening:
-    """Judge each electrode by its counts in these rows."""
+def screen(data: Dataset, rows: Ints, excluded: Collection[int] = ()) -> tuple[list[int], dict[str, str]]:
+    """Return the electrodes worth modelling, by their counts in these rows, and why each of the others is not."""
     seconds = len(rows) * data.inputs.bin_ns / 1e9
     reasons = {str(channel): "dead" for channel in _dead(data)}
     active: list[int] = []
@@ -70,4 +64,17 @@ def screen(data: Dataset, rows: Ints, excluded: Collection[int] = ()) -> Screeni
     if not kept:
         raise KinewaveError("no channel is usable: all are excluded, dead, constant or nearly silent")
     ordered = dict(sorted(reasons.items(), key=lambda item: int(item[0].split()[0])))
-    return Screening(tuple(active[at] for at in kept), ordered)
+    return [active[at] for at in kept], ordered
+
+
+def best_uniform_lag(data: Dataset, electrodes: Sequence[int], rows: Ints) -> tuple[int, list[int]]:
+    """Return the lag with the best mean R², and the electrodes in order of their R² there, the best first."""
+    whitened = whiten(data.truth[rows])
+    explained = np.zeros((len(electrodes), MAX_LAG + 1))
+    lagged_rows = rows - np.arange(MAX_LAG + 1)[:, None]
+    for index, electrode in enumerate(electrodes):
+        counts = data.signal(electrode, ())
+        lagged = standardised(counts, *centre_and_scale(counts))[lagged_rows]
+        explained[index] = ((lagged @ whitened / len(rows)) ** 2).sum(axis=1) / np.maximum(lagged.var(axis=1), 1e-12)
+    lag = int(explained.mean(axis=0).argmax())
+    return lag, [electrodes[index] for index in np.argsort(-explained[:, lag], kind="stable")]

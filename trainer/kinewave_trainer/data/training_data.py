@@ -12,9 +12,8 @@ from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave_trainer.data.dataset import Dataset, build_dataset
 from kinewave_trainer.data.intention import with_intention
-from kinewave_trainer.data.screening import screen
+from kinewave_trainer.data.screening import best_uniform_lag, screen
 from kinewave_trainer.data.splits import Split, first_test_row
-from kinewave_trainer.data.uniform_lag import best_uniform_lag
 from kinewave_trainer.settings import Settings
 
 _ENOUGH_SECONDS = 60
@@ -108,6 +107,6 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs) -
     parts = [recording.before_row(row, bin_ns) for recording, row in zip(recordings, test_rows, strict=True)]
     data = build_dataset(parts, settings.equations, settings.target, bin_ns, needs.components)
     split = needs.split(data, settings)
-    screening = screen(data, split.fitted_rows, {int(one) for one in settings.exclude.split(",") if one})
-    lag, electrodes = best_uniform_lag(data, screening.usable, split.fitted_rows)
-    return TrainingData(settings, recordings, test_rows, data, split, screening.set_aside, lag, electrodes)
+    usable, set_aside = screen(data, split.fitted_rows, {int(one) for one in settings.exclude.split(",") if one})
+    lag, electrodes = best_uniform_lag(data, usable, split.fitted_rows)
+    return TrainingData(settings, recordings, test_rows, data, split, set_aside, lag, electrodes)

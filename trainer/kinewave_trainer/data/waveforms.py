@@ -10,12 +10,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.model.spec import Inputs, describe_payload
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events
-from kinewave.signals.features import (
-    extract_features,
-    feature_names,
-    make_extractor,
-    settle_polarity,
-)
+from kinewave.signals.features import extract_features, feature_names, make_extractor, settle_polarity
 
 _CHUNK_EVENTS = 4096
 _POLARITY_SAMPLE = 20_000

@@ -19,9 +19,9 @@ from kinewave_trainer.equations.columns import transformed
 @kernel
 def _spread_lags(series: Floats, rows: Ints, first: int, out: Floats) -> None:
     for i in range(len(rows)):
-        electrode, target = series[rows[i] - MAX_LAG : rows[i] + 1], out[i, first:]
-        for in_knots in range(LAGS):
-            target[in_knots] = electrode[in_knots]
+        lagged, target = series[rows[i] - MAX_LAG : rows[i] + 1], out[i, first:]
+        for lag in range(LAGS):
+            target[lag] = lagged[lag]
 
 
 @kernel
@@ -52,7 +52,7 @@ class CandidatePool:
         fit_rows: Ints,
         whitened: Floats,
     ) -> None:
-        self._data, self._source, self._family, self._transforms = data, electrode, family, transforms
+        self._data, self._electrode, self._family, self._transforms = data, electrode, family, transforms
         signal = data.signal(electrode, family)
         self._scaling = {
             kind: centre_and_scale(transformed(signal[fit_rows], kind)) for kind in transforms if kind != "ace"
@@ -72,7 +72,7 @@ class CandidatePool:
 
     def fill(self, rows: Ints, out: Floats) -> None:
         """Write the candidates' columns (rows × candidates), each of about unit variance."""
-        signal = self._data.signal(self._source, self._family)
+        signal = self._data.signal(self._electrode, self._family)
         for index, kind in enumerate(self._transforms):
             if kind == "ace":
                 _spread_tables(self._in_knots(signal), self._tables, rows, index * LAGS, out)

@@ -27,9 +27,8 @@ def fit_equations(prepared: TrainingData, equations: Sequence[Candidate]) -> Mod
 
 def _fit(prepared: TrainingData, *_: object) -> Fitted:
     counts = basic_counts(prepared)
-    return fit_equations(
-        prepared, [*counts, *with_first_moments(counts, range(len(prepared.data.inputs.features)))]
-    ), []
+    moments = with_first_moments(counts, range(len(prepared.data.inputs.features)))
+    return fit_equations(prepared, [*counts, *moments]), []
 
 
 METHOD = Method("no search, one lag for all", Needs(lambda data, _: paper_split(data)), _fit)

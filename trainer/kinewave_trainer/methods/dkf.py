@@ -18,14 +18,15 @@ from kinewave.base.arrays import Floats, Ints
 from kinewave.model.spec import Matrices
 from kinewave_trainer.algebra import pseudo_inverse
 from kinewave_trainer.data.dataset import Dataset
+from kinewave_trainer.data.training_data import TrainingData
 from kinewave_trainer.fitting.dynamics import StateModel, adjusted, fit_dynamics, hidden_state, shifted
 from kinewave_trainer.fitting.models import assemble, shrinkage_of
 from kinewave_trainer.methods.layered import NEEDS
 from kinewave_trainer.methods.layered.calibration import calibrated
 from kinewave_trainer.methods.layered.scored import ScoredModel
-from kinewave_trainer.methods.layered.search import Search, SearchInput
+from kinewave_trainer.methods.layered.search import Search
 from kinewave_trainer.methods.layered.state_search import tune_memory
-from kinewave_trainer.methods.method import Fitted, Method, Stage
+from kinewave_trainer.methods.method import Fitted, Method, Stage, as_one_task
 from kinewave_trainer.risk.cross_validation import make_validation
 from kinewave_trainer.workers import Progress, checkpoint
 
@@ -184,18 +185,14 @@ def _fit_read_out(scored: ScoredModel, seed: int) -> tuple[Matrices, list[tuple[
     return replace(matrices, hidden=np.vstack(first), deep=np.array(deep), **state), taps, tuned
 
 
-def _search(given: SearchInput, threads: Executor, progress: Progress) -> Fitted:
-    search = Search(given, threads, progress)
+def _search(prepared: TrainingData, threads: Executor, progress: Progress) -> Fitted:
+    search = Search(prepared, threads, progress)
     search.grow(all_counts=True)
     best = search.best
-    matrices, taps, scored = _fit_read_out(best, given.seed)
+    matrices, taps, scored = _fit_read_out(best, prepared.settings.seed)
     progress(str(stage := Stage("network", list(best.equation_set.equations), [best.risk, scored.risk])))
-    model = assemble(given.data, "dkf", best.equation_set.formed.scaled, matrices, best.model.baseline_s, taps)
+    model = assemble(prepared.data, "dkf", best.equation_set.formed.scaled, matrices, best.model.baseline_s, taps)
     return calibrated(model, scored), [*search.stages, stage]
 
 
-METHOD = Method(
-    "layers of equations, read by small networks",
-    NEEDS,
-    lambda prepared, workers, progress: workers.whole(_search, SearchInput.of(prepared), progress),
-)
+METHOD = Method("layers of equations, read by small networks", NEEDS, as_one_task(_search))

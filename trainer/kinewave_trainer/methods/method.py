@@ -1,7 +1,8 @@
 """What a training method is, and what it reports as it goes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
 
 from kinewave.model.spec import Model
 from kinewave_trainer.data.training_data import Needs, TrainingData
@@ -22,6 +23,7 @@ class Stage:
 
 
 Fitted = tuple[Model, list[Stage]]
+Fit = Callable[[TrainingData, Workers, Progress], Fitted]
 
 
 @dataclass(frozen=True)
@@ -31,4 +33,9 @@ class Method:
     summary: str
     """What it does, in a few words."""
     needs: Needs
-    fit: Callable[[TrainingData, Workers, Progress], Fitted]
+    fit: Fit
+
+
+def as_one_task(search: Callable[[TrainingData, Executor, Progress], Fitted]) -> Fit:
+    """Run a search whose steps depend on each other on one machine's threads, which are sent no recordings."""
+    return lambda prepared, workers, progress: workers.whole(search, replace(prepared, recordings=()), progress)

@@ -108,7 +108,7 @@ def paper_search(space: Space, families: Sequence[Family], workers: Workers, pro
         ]
         survivors = [equation for stage in [counts, *joined] for equation in stage.equations]
         if (surplus := len(survivors) - space.validation.capacity) > 0:
-            rank = {basic.electrode: slot for slot, basic in enumerate(space.basic)}
+            rank = {basic.electrode: at for at, basic in enumerate(space.basic)}
             survivors.sort(key=lambda equation: (bool(equation.family), rank[equation.electrode]))
             progress(f"no room for {surplus} waveform equations: those of the worst-fitting electrodes are left out")
         finished(pruned(space.validation, Stage("prune all", survivors), (), workers.threads))

@@ -47,13 +47,7 @@ def _refitted(prepared: TrainingData, earlier: Model, threads: Executor) -> Mode
         per_event = any(one.transform == "per_event" for one in header.equations)
         return fit_model(data, equations, prepared.split.rows, StateModel(order) if order else None, per_event)
     validation = make_validation(data, prepared.split, StateModel(**stored | {"hidden": tuple(stored["hidden"])}))
-    return calibrated_kalman(
-        ScoredModel.of(
-            validation,
-            EquationSet.empty(validation, len(equations)).extended(validation, equations, threads),
-            threads,
-        )
-    )
+    return calibrated_kalman(ScoredModel.of(validation, EquationSet.of(validation, equations, threads), threads))
 
 
 def refit_method(earlier: Model, needs: Needs) -> Method:

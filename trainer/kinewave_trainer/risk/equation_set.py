@@ -30,11 +30,14 @@ class EquationSet:
     baseline_s: float | None
 
     @classmethod
-    def empty(cls, validation: CrossValidation, most: int) -> "EquationSet":
-        """Make one with room for this many equations. Unused room takes no memory."""
+    def of(
+        cls, validation: CrossValidation, equations: Sequence[Candidate], threads: Executor | None, most: int = 0
+    ) -> "EquationSet":
+        """Make one that can grow to `most` equations. Unused room takes no memory."""
         products = np.empty((len(validation.split.blocks), 0, 0))
         baseline_s = validation.state_model.baseline_s if validation.state_model else None
-        return cls((), (), np.empty((most, len(validation.split.rows))), products, baseline_s)
+        room = np.empty((most or len(equations), len(validation.split.rows)))
+        return cls((), (), room, products, baseline_s).extended(validation, equations, threads)
 
     @property
     def columns(self) -> Floats:
@@ -70,8 +73,8 @@ class EquationSet:
 
     def only(self, kept: Ints) -> "EquationSet":
         """Keep the equations at these rising slots. This set cannot be used afterwards."""
-        for slot, electrode in enumerate(kept.tolist()):
-            self.room[slot] = self.room[electrode]
+        for slot, before in enumerate(kept.tolist()):
+            self.room[slot] = self.room[before]
         equations = tuple(self.equations[slot] for slot in kept.tolist())
         scalings = tuple(self.scalings[slot] for slot in kept.tolist())
         return replace(self, equations=equations, scalings=scalings, products=self.products[:, kept[:, None], kept])

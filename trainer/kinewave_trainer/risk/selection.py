@@ -43,20 +43,12 @@ class Selection:
         """Keep those that fit the folds' capacity, and are not copies of earlier ones."""
         self.validation, run = validation, threads.map if threads else map
         if not isinstance(equation_set := given, EquationSet):
-            equation_set = EquationSet.empty(validation, len(equation_set[: validation.capacity])).extended(
-                validation, equation_set[: validation.capacity], threads
-            )
-        sums, shrinkage = (
-            equation_set.sums(validation),
-            shrinkage_of(validation.data, equation_set.equations, validation.state_model),
-        )
+            equation_set = EquationSet.of(validation, equation_set[: validation.capacity], threads)
+        sums = equation_set.sums(validation)
+        shrinkage = shrinkage_of(validation.data, equation_set.equations, validation.state_model)
         fits = [regress(sums, fold, shrinkage) for fold in validation.folds]
         noises = [own_noise(sums, fold, fit) for fold, fit in zip(validation.folds, fits, strict=True)]
-        kept = (
-            np.arange(len(shrinkage))
-            if shrinkage.all()
-            else np.flatnonzero(np.all(list(map(independent, noises)), axis=0))
-        )
+        kept = np.flatnonzero(shrinkage if shrinkage.all() else np.all(list(map(independent, noises)), axis=0))
         if not len(kept):
             raise KinewaveError("no equation varies within the bins that are fitted on")
         self.columns = equation_set.columns if len(kept) == len(shrinkage) else equation_set.columns[kept]
@@ -80,11 +72,7 @@ class Selection:
 
     def _sums(self, new: Floats) -> Sums:
         blocks, regressors, k = self.validation.split.blocks, self.validation.regressors, new.shape[1]
-        sums = Sums(
-            np.zeros((len(blocks), len(regressors), k)),
-            np.zeros((len(blocks), k)),
-            np.zeros((len(blocks), len(self.columns), k)),
-        )
+        sums = Sums(*(np.zeros((len(blocks), *rows, k)) for rows in ([len(regressors)], [], [len(self.columns)])))
         for block in self.validation.fitted_blocks:
             part = new[blocks[block]]
             sums.regressors[block] = regressors[:, blocks[block]] @ part

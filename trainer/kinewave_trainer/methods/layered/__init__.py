@@ -3,15 +3,15 @@
 from concurrent.futures import Executor
 
 from kinewave_trainer.data.splits import contiguous_folds
-from kinewave_trainer.data.training_data import Needs
+from kinewave_trainer.data.training_data import Needs, TrainingData
 from kinewave_trainer.methods.layered.calibration import calibrated_kalman
-from kinewave_trainer.methods.layered.search import Search, SearchInput
-from kinewave_trainer.methods.method import Fitted, Method
+from kinewave_trainer.methods.layered.search import Search
+from kinewave_trainer.methods.method import Fitted, Method, as_one_task
 from kinewave_trainer.workers import Progress
 
 
-def _search(given: SearchInput, threads: Executor, progress: Progress) -> Fitted:
-    search = Search(given, threads, progress)
+def _search(prepared: TrainingData, threads: Executor, progress: Progress) -> Fitted:
+    search = Search(prepared, threads, progress)
     search.grow()
     search.tune()
     search.prune()
@@ -19,8 +19,4 @@ def _search(given: SearchInput, threads: Executor, progress: Progress) -> Fitted
 
 
 NEEDS = Needs(lambda data, _: contiguous_folds(data), components=4)
-METHOD = Method(
-    "layers of equations, scored on continuous decoding",
-    NEEDS,
-    lambda prepared, workers, progress: workers.whole(_search, SearchInput.of(prepared), progress),
-)
+METHOD = Method("layers of equations, scored on continuous decoding", NEEDS, as_one_task(_search))

@@ -10,12 +10,7 @@ from kinewave_trainer.equations.candidates import Candidate
 Window = tuple[int, int]
 """A lag and a width, in bins."""
 
-_LADDERS_MS = (
-    (0, 50, 100, 150, 250, 400, 600, 900, 1400, 2000),
-    (0, 100, 250, 600, 1400),
-    (0, 150, 600),
-    (0, 200),
-)
+_LADDERS_MS = ((0, 50, 100, 150, 250, 400, 600, 900, 1400, 2000), (0, 100, 250, 600, 1400), (0, 150, 600), (0, 200))
 _WAVEFORM_LADDER_MS = (0, 100, 250, 600)
 _SQUARE_LADDER_MS = (0, 100, 250, 500, 1000)
 

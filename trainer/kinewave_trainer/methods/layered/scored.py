@@ -60,6 +60,10 @@ class ScoredModel:
         """The mean over the folds."""
         return float(self.risks.mean())
 
+    def of_others(self, equation_set: EquationSet) -> "ScoredModel":
+        """Score other equations with the same state model."""
+        return ScoredModel.of(self.validation, equation_set, self.threads)
+
     def changed(self, **changes: Any) -> "ScoredModel":
         """Score another state model, refitting only what it makes stale."""
         names = {name for name, value in changes.items() if getattr(self.model, name) != value}

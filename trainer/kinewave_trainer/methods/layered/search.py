@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from kinewave_trainer.data.dataset import Dataset
-from kinewave_trainer.data.splits import Split
 from kinewave_trainer.data.training_data import TrainingData
 from kinewave_trainer.equations.candidates import Candidate
 from kinewave_trainer.fitting.dynamics import StateModel
@@ -32,55 +30,31 @@ _BASELINE_S = 60.0
 _START = StateModel(memory_s=0.05, noise_scale=2.0, shrinkage=0.3, waveform_shrinkage=1.0)
 
 
-@dataclass(frozen=True)
-class SearchInput:
-    """What the search is given. It holds no recordings, so that it can be sent to a worker."""
-
-    data: Dataset
-    split: Split
-    electrodes: Sequence[int]
-    history_ms: float
-    ar_order: int | None
-    seed: int
-
-    @classmethod
-    def of(cls, prepared: TrainingData) -> "SearchInput":
-        """Take what the search needs from the training data."""
-        settings = prepared.settings
-        return cls(
-            prepared.data,
-            prepared.split,
-            sorted(prepared.electrodes),
-            settings.history_ms,
-            settings.ar_order,
-            settings.seed,
-        )
-
-    @property
-    def most_equations(self) -> int:
-        """More would cost each live bin more than they gain, or outnumber the bins that fit them."""
-        wanted = min(max(_USUAL_MOST_EQUATIONS, 5 * len(self.electrodes)), _MOST_EQUATIONS)
-        return max(min(wanted, len(self.split.rows) // 2), len(self.electrodes))
+def most_equations(prepared: TrainingData) -> int:
+    """More would cost each live bin more than they gain, or outnumber the bins that fit them."""
+    wanted = min(max(_USUAL_MOST_EQUATIONS, 5 * len(prepared.electrodes)), _MOST_EQUATIONS)
+    return max(min(wanted, len(prepared.split.rows) // 2), len(prepared.electrodes))
 
 
 class Search:
     """Holds the best model so far. A step is taken only if it is a real gain."""
 
-    def __init__(self, given: SearchInput, threads: Executor, progress: Progress) -> None:
-        self._scope, self._threads, self._progress = given, threads, progress
+    def __init__(self, prepared: TrainingData, threads: Executor, progress: Progress) -> None:
+        self._data, self._split, self._settings = prepared.data, prepared.split, prepared.settings
+        self._electrodes, self._most = sorted(prepared.electrodes), most_equations(prepared)
+        self._threads, self._progress, self._bin_ns = threads, progress, prepared.data.inputs.bin_ns
         self.stages: list[Stage] = []
-        most_windows = 0.6 * given.most_equations / len(given.electrodes)
-        self._windows = layers.count_windows(given.data.inputs.bin_ns, given.history_ms, max(int(most_windows), 1))
-        first = layers.counts(given.electrodes, self._windows[: min(_FIRST_WINDOWS, max(int(most_windows), 1))])
-        self.best = self._afresh(replace(_START, order=given.ar_order or 1), first)
+        most_windows = max(int(0.6 * self._most / len(self._electrodes)), 1)
+        self._windows = layers.count_windows(self._bin_ns, self._settings.history_ms, most_windows)
+        first = layers.counts(self._electrodes, self._windows[: min(_FIRST_WINDOWS, most_windows)])
+        self.best = self._afresh(replace(_START, order=self._settings.ar_order or 1), first)
         self._risks = [self.best.risk]
 
     def _afresh(self, model: StateModel, equations: Sequence[Candidate]) -> ScoredModel:
-        validation = make_validation(self._scope.data, self._scope.split, model)
-        equation_set = EquationSet.empty(validation, self._scope.most_equations).extended(
-            validation, equations, self._threads
+        validation = make_validation(self._data, self._split, model)
+        return ScoredModel.of(
+            validation, EquationSet.of(validation, equations, self._threads, self._most), self._threads
         )
-        return ScoredModel.of(validation, equation_set, self._threads)
 
     def _take(self, scored: ScoredModel) -> None:
         self.best = scored
@@ -94,11 +68,9 @@ class Search:
     def _offer(self, layer: Sequence[Candidate], *settings: str, forced: bool = False) -> bool:
         """Add a layer if it is a real gain, once these settings have been fitted to it."""
         best = self.best
-        if len(best.equation_set.equations) + len(layer) > self._scope.most_equations:
+        if len(best.equation_set.equations) + len(layer) > self._most:
             return False
-        scored = ScoredModel.of(
-            best.validation, best.equation_set.extended(best.validation, layer, self._threads), self._threads
-        )
+        scored = best.of_others(best.equation_set.extended(best.validation, layer, self._threads))
         for name in settings:
             scored = descend(scored, name, NOISE_SCALES if name == "noise_scale" else SHRINKAGES)
         if gained := forced or is_real_gain(best.risks, scored.risks):
@@ -115,16 +87,15 @@ class Search:
 
     def _add_counts(self, forced: bool) -> None:
         """Reach back a window at a time; but first try slow baselines."""
-        given = self._scope
         self._take(tune_memory(descend(self.best, "shrinkage", SHRINKAGES)))
         tracked = self._afresh(replace(self.best.model, baseline_s=_BASELINE_S), self.best.equation_set.equations)
         if is_real_gain(self.best.risks, tracked.risks):
             self._take(tracked)
         del tracked
         waiting: list[layers.Window] = []
-        for window in self._windows[len(self.best.equation_set.equations) // len(given.electrodes) :]:
+        for window in self._windows[len(self.best.equation_set.equations) // len(self._electrodes) :]:
             waiting.append(window)
-            if self._offer(layers.counts(given.electrodes, waiting), "noise_scale", forced=forced):
+            if self._offer(layers.counts(self._electrodes, waiting), "noise_scale", forced=forced):
                 waiting = []
             elif len(waiting) > 1:
                 break
@@ -132,28 +103,21 @@ class Search:
 
     def _add_waveforms(self) -> None:
         """Offer each feature's ranks; then, if any has paid, the rest together, since their small gains may add up."""
-        given, passed_over = self._scope, list[Candidate]()
-        for name, layer in layers.waveform_layers(given.electrodes, given.data.inputs, self._reach).items():
+        passed_over: list[Candidate] = []
+        for name, layer in layers.waveform_layers(self._electrodes, self._data.inputs, self._reach).items():
             if self._offer(layer, *([] if self._has_waveforms else ["waveform_shrinkage"])):
                 self._finish(name)
-            elif len(self.best.equation_set.equations) + len(passed_over) + len(layer) <= given.most_equations:
+            elif len(self.best.equation_set.equations) + len(passed_over) + len(layer) <= self._most:
                 passed_over += layer
         if self._has_waveforms and passed_over and self._offer(passed_over, "waveform_shrinkage"):
             self._finish("other ranks")
-
-    def _add_squares(self, forced: bool) -> None:
-        """Offer squared rates."""
-        if self._offer(
-            layers.squares(self._scope.electrodes, self._scope.data.inputs.bin_ns, self._reach), forced=forced
-        ):
-            self._finish("squared rates")
 
     def tune(self) -> None:
         """Search the state model."""
         self._take(descend(self.best, "shrinkage", SHRINKAGES))
         if self._has_waveforms:
             self._take(descend(self.best, "waveform_shrinkage", SHRINKAGES))
-        self._take(tune_structure(self.best, fixed_order=self._scope.ar_order is not None))
+        self._take(tune_structure(self.best, fixed_order=self._settings.ar_order is not None))
         self._finish("state model")
 
     def prune(self) -> None:
@@ -167,13 +131,12 @@ class Search:
         if 0 < len(harmful) < len(selection.slots) == len(best.equation_set.equations):
             selection.remove(*harmful.tolist())
             if is_real_gain(best.risks, selection.risk()):
-                self._take(
-                    ScoredModel.of(best.validation, best.equation_set.only(np.array(selection.filled)), self._threads)
-                )
+                self._take(best.of_others(best.equation_set.only(np.array(selection.filled))))
         self._finish("prune")
 
     def grow(self, all_counts: bool = False) -> None:
         """Choose the equations. A network can use counts that a linear filter cannot, so it takes them all."""
         self._add_counts(all_counts)
-        self._add_squares(all_counts)
+        if self._offer(layers.squares(self._electrodes, self._bin_ns, self._reach), forced=all_counts):
+            self._finish("squared rates")
         self._add_waveforms()
