@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-QUICK := tests/core tests/trainer/risk tests/trainer/methods tests/service/engine tests/end_to_end/test_stored_files.py
+QUICK := tests/core tests/trainer/risk tests/service/engine tests/end_to_end/test_stored_files.py
 
 .PHONY: demo test quick lint benchmarks
 

@@ -3,7 +3,18 @@
 import subprocess
 import sys
 
-NAMES = ("bin_cost", "sweep", "search", "scaling", "latency", "throughput", "reading", "accuracy", "closed_loop")
+NAMES = (
+    "bin_cost",
+    "sweep",
+    "search",
+    "scaling",
+    "latency",
+    "throughput",
+    "reading",
+    "accuracy",
+    "closed_loop",
+    "faults",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -15,4 +15,4 @@ VOLUME /data
 HEALTHCHECK --start-period=90s \
     CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8610/healthz')"]
 ENTRYPOINT ["kinewave"]
-CMD ["serve"]
+CMD ["serve", "--resume"]

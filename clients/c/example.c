@@ -30,9 +30,9 @@ int main(int argc, char **argv) {
         status = kw_send(rig, EVENTS, time_ns, channel, waveform, (bin + 1) * BIN_NS);
 
         kw_estimate estimate = {0};
-        while (!status && !estimate.has_bin) status = kw_receive(rig, &estimate, 2000);
+        if (!status) status = kw_latest(rig, &estimate, 2000);
         if (status) break;
-        printf("%" PRId64, estimate.bin);
+        printf("%" PRId64, bin);
         for (int i = 0; i < estimate.outputs; i++) printf(" %.17g", estimate.value[i]);
         printf("\n");
     }

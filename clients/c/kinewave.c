@@ -7,7 +7,7 @@
 
 struct kw_rig {
     void *context, *socket;
-    int64_t seq;
+    int64_t seq, until_ns, bin_ns;
     size_t payload_bytes; /* For each event. */
     const char *payload_key;
     unsigned char *out;
@@ -139,6 +139,10 @@ static kw_status read_estimate(kw_rig *rig, zmq_msg_t *message, kw_estimate *est
     estimate->bin = bin.number;
     estimate->time_ns = find(&in, message, "time_ns").number;
     estimate->state = says(state, "ok") ? KW_STATE_OK : says(state, "stopped") ? KW_STATE_STOPPED : KW_STATE_STALLED;
+    estimate->is_position = says(find(&in, message, "target"), "position");
+    estimate->sent_ns = find(&in, message, "sent_ns").number;
+    item reason = find(&in, message, "reason");
+    snprintf(estimate->reason, sizeof estimate->reason, "%.*s", (int)reason.number, reason.is == TEXT ? (const char *)reason.text : "");
     item value = find(&in, message, "value");
     if (value.is != ARRAY || value.number > KW_MAX_OUTPUTS) return fail(rig, KW_INVALID, "bad reply", "no value");
     estimate->outputs = (int)value.number;
@@ -164,6 +168,7 @@ static kw_status await(kw_rig *rig, const char *wanted, kw_estimate *estimate, i
     while (status == KW_TIMEOUT && zmq_poll(&socket, 1, timeout_ms) > 0 && zmq_msg_recv(&message, rig->socket, 0) >= 0) {
         reader in;
         item type = find(&in, &message, "type");
+        if (says(type, "welcome")) rig->bin_ns = find(&in, &message, "bin_ns").number;
         if (says(type, "error")) status = read_refusal(rig, &message);
         else if (says(type, wanted)) status = estimate ? read_estimate(rig, &message, estimate) : KW_OK;
     }
@@ -209,10 +214,12 @@ kw_status kw_hello(kw_rig *rig, const char *address, const kw_options *options) 
     rig->payload_key = options->samples ? "waveform" : "features";
     rig->payload_bytes = options->samples ? (size_t)options->samples * (size_t)wires * (options->is_float32 ? 4 : 2)
                                           : 4 * (size_t)options->features;
-    begin(rig, "hello", options->samples ? 4 : 3);
+    begin(rig, "hello", options->samples ? 5 : 4);
     put_integer(rig, "version", 1);
     put_text(rig, "name");
     put_text(rig, options->name ? options->name : "C rig");
+    put_text(rig, "updates");
+    put_head(rig, 0xc3, 0, 0);
     put_text(rig, "echo");
     put_head(rig, 0xc3, 0, 0);
     if (options->samples) {
@@ -237,7 +244,7 @@ kw_status kw_send(kw_rig *rig, size_t n, const int64_t *time_ns, const uint16_t 
     if (n > (16u << 20) / (10 + rig->payload_bytes)) return fail(rig, KW_INVALID, "cannot send", "over 16 MiB");
     begin(rig, "events", 5);
     put_integer(rig, "seq", rig->seq++);
-    put_integer(rig, "until_ns", until_ns);
+    put_integer(rig, "until_ns", rig->until_ns = until_ns);
     put_column(rig, "time_ns", time_ns, 8 * n);
     put_column(rig, "channel", channel, 2 * n);
     put_column(rig, rig->payload_key, payload, rig->payload_bytes * n);
@@ -266,6 +273,19 @@ kw_status kw_reset(kw_rig *rig, int dimensions, const double *value) {
 
 kw_status kw_receive(kw_rig *rig, kw_estimate *estimate, int timeout_ms) {
     return await(rig, "estimate", estimate, timeout_ms);
+}
+
+static int64_t bin_of(const kw_rig *rig, int64_t time_ns) {
+    return rig->bin_ns > 0 ? time_ns / rig->bin_ns - (time_ns % rig->bin_ns < 0) : 0;
+}
+
+kw_status kw_latest(kw_rig *rig, kw_estimate *estimate, int timeout_ms) {
+    kw_status status;
+    do status = kw_receive(rig, estimate, timeout_ms);
+    while (!status && bin_of(rig, estimate->time_ns) < bin_of(rig, rig->until_ns));
+    if (status) return status;
+    while (!status) status = kw_receive(rig, estimate, 0); /* A Stop may have come since. */
+    return status == KW_TIMEOUT ? KW_OK : status;
 }
 
 const char *kw_error(const kw_rig *rig) { return rig->error; }

@@ -41,6 +41,9 @@ typedef struct {
     kw_state state;
     int outputs;
     double value[KW_MAX_OUTPUTS];
+    int is_position;  /* Otherwise the values are a velocity. */
+    int64_t sent_ns;  /* Unix time on the service's machine. */
+    char reason[128]; /* Why it is stalled, or "". */
 } kw_estimate;
 
 typedef struct kw_rig kw_rig;
@@ -64,6 +67,9 @@ kw_status kw_reset(kw_rig *rig, int dimensions, const double *value);
 
 /* Wait for the next estimate. The service's refusals arrive here too, so call it regularly. */
 kw_status kw_receive(kw_rig *rig, kw_estimate *estimate, int timeout_ms);
+
+/* Wait for the estimate of the last bin that was sent, dropping any before it. This is the one to act on. */
+kw_status kw_latest(kw_rig *rig, kw_estimate *estimate, int timeout_ms);
 
 const char *kw_error(const kw_rig *rig);
 void kw_free(kw_rig *rig);

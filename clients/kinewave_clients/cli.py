@@ -1,6 +1,7 @@
 """`kinewave simulate` and `kinewave replay`."""
 
 import math
+from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +14,7 @@ from kinewave.base.errors import KinewaveError, warn
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
 from kinewave.formats import write_recording
 from kinewave.formats.estimates_csv import write_estimates
-from kinewave.protocol.journal import is_journal
+from kinewave.protocol.flight_file import is_flight_file
 from kinewave.protocol.keys import load_token
 from kinewave.protocol.wire import DEFAULT_INGEST
 from kinewave_clients.control import Control
@@ -63,6 +64,8 @@ def replay(
     output: Annotated[Path | None, Parameter(name=["--output", "-o"], help="Write the estimates as CSV.")] = None,
     send_kinematics: bool = False,
     control: str | None = None,
+    takeover: bool = False,
+    allow_differences: bool = False,
     keys: Keys = None,
     as_json: Json = False,
     reading: Reading = AS_RECORDED,
@@ -73,11 +76,13 @@ def replay(
         recording: A recording in any supported format.
         send_kinematics: Send the kinematics too, as a rig does during calibration.
         control: The service's HTTP address. A flight recording's models and control changes are repeated there.
+        takeover: Take the stream from a rig that is connected; with --control, also start a service that is stopped.
+        allow_differences: Do not fail if a flight recording's estimates come out otherwise than they were sent.
     """
     pace = parse_speed(speed)
     if output:
         check_output(output, recording, reading.kinematics)
-    is_flight = recording.is_file() and is_journal(recording)
+    is_flight = recording.is_file() and is_flight_file(recording)
     if control and not is_flight:
         raise KinewaveError("--control is for flight recordings, which hold control changes")
     data = reading.read(recording)
@@ -86,14 +91,15 @@ def replay(
         link = stack.enter_context(closing(Link(ingest, keys, TIMEOUT_S)))
         if is_flight:
             api = stack.enter_context(Control(control, token=load_token(keys) if keys else None)) if control else None
-            played, extra = play_flight(link, recording, pace, api)
+            played, extra = play_flight(link, recording, pace, api, takeover)
         else:
-            played = play_recording(link, data, pace, send_kinematics)
+            played = play_recording(link, data, pace, send_kinematics, takeover)
     welcome = link.welcome
     assert welcome
     summary = {**report.summarise(played, welcome), **score(data, welcome, played), **extra}
-    if summary["stopped_bins"]:
-        warn(f"the service was stopped for {summary['stopped_bins']:,} bins, whose estimates are of no movement")
+    for reason, bins_of in Counter(one.reason for one in played.estimates if one.state != "ok").items():
+        halted = f"stalled ({reason})" if reason else "stopped"
+        warn(f"the service was {halted} for {bins_of:,} bins, whose estimates are of no movement")
     if output:
         if not welcome.bin_ns or {len(one.value) for one in played.estimates} != {len(welcome.outputs)}:
             raise KinewaveError(f"cannot write {output}: there are no estimates, or their dimensions changed")
@@ -106,3 +112,8 @@ def replay(
         print_json(summary)
     else:
         print_fields(report.fields(summary, pace is None))
+    if extra.get("different") and not allow_differences:
+        raise KinewaveError(
+            f"{extra['different']:,} estimates differ from the {extra['recorded']:,} that were recorded; "
+            f"give {'' if control else '--control URL to repeat its settings, or '}--allow-differences"
+        )

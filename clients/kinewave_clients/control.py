@@ -22,6 +22,8 @@ class Status(TypedDict):
     """The main keys of `GET /v1/status`."""
 
     state: str
+    reason: str | None
+    warnings: list[str]
     model: str | None
     previous_model: str | None
     counters: dict[str, int]
@@ -36,6 +38,7 @@ class OutputSettings(TypedDict, total=False):
 
     gain: float
     speed_limit: float | None
+    auto_limit: bool
     stall_ms: float
     baseline_s: float | None
     bias_s: float | None
@@ -130,13 +133,17 @@ class Control:
         content = model if isinstance(model, bytes) else Path(model).read_bytes()
         return str(self._call("POST", "/v1/models", content=content)["id"])
 
-    def activate(self, model_id: str) -> None:
-        """Switch to a stored model at a bin's edge."""
-        self._call("PUT", "/v1/model", json={"id": model_id})
+    def activate(self, model_id: str, *, force: bool = False) -> None:
+        """Switch to a stored model at a bin's edge; with `force`, even if that changes what a moving rig is sent."""
+        self._call("PUT", "/v1/model", json={"id": model_id, "force": force})
 
-    def roll_back(self) -> None:
+    def roll_back(self, *, force: bool = False) -> None:
         """Switch back to the model that was active before."""
-        self._call("POST", "/v1/model/rollback")
+        self._call("POST", "/v1/model/rollback", json={"force": force})
+
+    def delete_model(self, model_id: str) -> None:
+        """Delete a stored model that is not in use."""
+        self._call("DELETE", f"/v1/models/{quote(model_id, safe='')}")
 
     def shadow(self) -> Json:
         """Score the shadow model."""
@@ -187,6 +194,10 @@ class Control:
     def stop_recording(self) -> str:
         """Stop the flight recorder, and return the recording's id."""
         return str(self._call("POST", "/v1/recordings/stop")["id"])
+
+    def delete_recording(self, recording_id: str) -> None:
+        """Delete a recording that is not in use."""
+        self._call("DELETE", f"/v1/recordings/{quote(recording_id, safe='')}")
 
     def download_recording(self, recording_id: str, path: str | PathLike[str]) -> None:
         """Save a recording, whole or not at all."""

@@ -85,6 +85,8 @@ class Link:
             message = msgpack.unpackb(self._socket.recv())
             if message["type"] == "estimate":
                 self.estimates.append(estimate_of(message))
+            elif message["type"] == "welcome" and message.get("update"):
+                self.welcome = self.welcome and welcome_of(message)
             elif message["type"] == "welcome":
                 self.reconnections += self._lost
                 self.welcome, self._lost = welcome_of(message), False

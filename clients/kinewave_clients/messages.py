@@ -1,6 +1,6 @@
 """What the service sends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from kinewave.recording.layout import Layout
@@ -33,6 +33,12 @@ class Estimate:
     state: Literal["ok", "stopped", "stalled"]
     model: str
     target: Literal["velocity", "position"] = "velocity"
+    outputs: list[str] = field(default_factory=list, compare=False)
+    """The name of each value."""
+    reason: str | None = field(default=None, compare=False)
+    """Why it is `stalled`."""
+    sent_ns: int | None = field(default=None, compare=False)
+    """Unix time on the service's machine."""
 
 
 def welcome_of(message: dict[str, Any]) -> Welcome:
@@ -45,4 +51,5 @@ def welcome_of(message: dict[str, Any]) -> Welcome:
 def estimate_of(message: dict[str, Any]) -> Estimate:
     """Read an `estimate` map."""
     content = message["bin"], message["time_ns"], message["value"], message["covariance"]
-    return Estimate(*content, message["state"], message["model"], message.get("target", "velocity"))
+    later = message.get("outputs", []), message.get("reason"), message.get("sent_ns")
+    return Estimate(*content, message["state"], message["model"], message.get("target", "velocity"), *later)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from kinewave.base.errors import KinewaveError
 from kinewave.protocol.packing import event_columns, integer_column
-from kinewave.protocol.wire import DEFAULT_INGEST, Hello, Message, RefusalError
+from kinewave.protocol.wire import DEFAULT_INGEST, TOO_OLD, Hello, Message, RefusalError
 from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS, Layout
 from kinewave_clients.link import Link
 from kinewave_clients.messages import Estimate, Welcome
@@ -39,7 +39,8 @@ class Rig:
         timeout_s: float = 10.0,
     ) -> None:
         """Connect and start a stream, of snippets with this layout and type if there are any."""
-        self._hello = Hello(name, echo, takeover)
+        self._hello = Hello(name, echo, takeover, updates=True)
+        self._until_ns: int | None = None
         self._link = Link(address, keys, timeout_s)
         try:
             self.declare(waveform, dtype)
@@ -57,7 +58,7 @@ class Rig:
 
     @property
     def welcome(self) -> Welcome:
-        """What the service said when the present stream began."""
+        """What the present model needs and gives, as far as the service has been heard."""
         assert self._link.welcome
         return self._link.welcome
 
@@ -89,6 +90,7 @@ class Rig:
             message["waveform"] = np.asarray(waveform, "<f4").tobytes()
         if features is not None:
             message["features"] = np.asarray(features, "<f4").tobytes()
+        self._until_ns = int(until_ns)
         return self._link.send(message)
 
     def send_kinematics(
@@ -110,14 +112,47 @@ class Rig:
 
     def restart(self) -> Welcome:
         """Start a new stream, as after a pause."""
+        self._until_ns = None
         return self._link.begin(self._hello.message())
 
+    def _is_overtaken(self, estimate: Estimate) -> bool:
+        """Tell whether it only reports a halt or a delay, and a bin that has been sent since will say more."""
+        bin_ns = self.welcome.bin_ns
+        if not (bin_ns and self._until_ns is not None and (estimate.bin is None or estimate.reason == TOO_OLD)):
+            return False
+        return estimate.time_ns // bin_ns < self._until_ns // bin_ns
+
     def receive(self, timeout_s: float = 1.0) -> Estimate | None:
-        """Return the next estimate, or None if none comes in time."""
+        """Return the next estimate, or None if none comes in time. Notices that later bins overtake are skipped."""
+        link, give_up, estimate = self._link, time.monotonic() + timeout_s, None
+        while estimate is None or self._is_overtaken(estimate):
+            while not link.estimates and link.read(give_up - time.monotonic()):
+                link.raise_refusal()
+            if not link.estimates:
+                break
+            estimate = link.estimates.popleft()
+        return estimate
+
+    def latest(self, timeout_s: float = 0.1) -> Estimate | None:
+        """Return the estimate of the last bin that was sent, dropping any before it. This is the one to act on.
+
+        None means that it did not come in time, so whatever moves should stop.
+        """
         link, give_up = self._link, time.monotonic() + timeout_s
-        while not link.estimates and link.read(give_up - time.monotonic()):
+        link.read(0)
+        while True:
             link.raise_refusal()
-        return link.estimates.popleft() if link.estimates else None
+            bin_ns, newest = self.welcome.bin_ns, link.estimates[-1] if link.estimates else None
+            link.estimates.clear()
+            if (
+                newest
+                and bin_ns
+                and self._until_ns is not None
+                and newest.time_ns // bin_ns >= self._until_ns // bin_ns
+            ):
+                return newest
+            if not link.read(give_up - time.monotonic()):
+                return None
 
     def flush(self) -> list[Estimate]:
         """Wait until the service has dealt with all that was sent, and return every unread estimate."""

@@ -11,10 +11,7 @@ function example(address, samples)
   waveform(:, 17) = 30;
   for bin = 0:99
     rig.send(bin * binNs + i * 3e6, 1 + mod(bin * 7 + i .^ 2, 12), (bin + 1) * binNs, waveform);
-    estimate = rig.receive(2);
-    while isempty(estimate.bin)
-      estimate = rig.receive(2);
-    end
-    fprintf('%d%s\n', estimate.bin, sprintf(' %.17g', estimate.value));
+    estimate = rig.latest(2);
+    fprintf('%d%s\n', bin, sprintf(' %.17g', estimate.value));
   end
 end

@@ -40,7 +40,7 @@ def _serve(
     """Run the live decoding service.
 
     Args:
-        model: A model to decode with at once.
+        model: A model to decode with at once, unless the last service on the data folder ended uncleanly.
         config: A TOML file of these settings. Flags come first, then KINEWAVE_* variables, then the file.
         until_eof: Stop when standard input closes, so that the service cannot outlive the demo.
     """

@@ -1,7 +1,7 @@
 """Run the service until it is told to stop."""
 
+import asyncio
 import errno
-import logging
 import os
 import socket
 import sys
@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from types import FrameType
 
 import uvicorn
 from threadpoolctl import threadpool_limits
@@ -21,9 +22,38 @@ from kinewave_service.api.app import make_app
 from kinewave_service.control.channels import Channels
 from kinewave_service.control.jobs import Jobs
 from kinewave_service.control.service import Service
+from kinewave_service.engine.process import on_ending_signals
+from kinewave_service.monitoring.logs import start_logging
 from kinewave_service.settings import Settings
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+_TURN_S = 0.0002
+"""How long a busy thread may keep the event loop, and so a Stop, waiting."""
+
+
+class _Server(uvicorn.Server):
+    """Keeps the engine assured that requests are being answered, and stops it as soon as the end is asked for."""
+
+    def __init__(self, config: uvicorn.Config, service: Service) -> None:
+        super().__init__(config)
+        self._service = service
+
+    async def on_tick(self, counter: int) -> bool:
+        self._service.beat()
+        return await super().on_tick(counter)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        await asyncio.to_thread(self._service.engine.close)  # First, to free any request that is waiting on it.
+        await super().shutdown(sockets)
+
+    def shut_down(self, *_: object) -> None:
+        self._service.engine.dismiss()
+        self.should_exit = True
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        self.shut_down()
 
 
 def _listen(address: str) -> socket.socket:
@@ -41,8 +71,8 @@ def run_service(
     settings: Settings, model: Model | None, announce: Callable[[dict[str, str]], None], until_eof: bool
 ) -> None:
     """Serve. `announce` is given the addresses once they are bound."""
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("kinewave").setLevel(settings.log_level.upper())
+    start_logging(settings.log_level)
+    sys.setswitchinterval(_TURN_S)
     token = settings.token or (load_token(settings.keys) if settings.keys else None)
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # So that the engine never starts a pool.
     threadpool_limits(1)
@@ -50,6 +80,7 @@ def run_service(
         service = Service(settings, model)
         channels, jobs = Channels(service), Jobs(service, settings.data_dir.resolve() / "jobs")
         threading.Thread(target=channels.watch, daemon=True).start()
+        cleanly = False
         try:
             config = uvicorn.Config(
                 make_app(service, channels, jobs, settings, token),
@@ -61,11 +92,9 @@ def run_service(
                 ws_per_message_deflate=False,
                 timeout_graceful_shutdown=1,
             )
-            server = uvicorn.Server(config)
-
-            def shut_down(_: object) -> None:
-                server.should_exit = True
-
+            server = _Server(config, service)
+            shut_down = server.shut_down
+            on_ending_signals(shut_down)
             watching = watcher.submit(service.run)
             watching.add_done_callback(shut_down)
             if until_eof:
@@ -76,7 +105,8 @@ def run_service(
             announce({"ingest": bound.ingest, "publish": bound.publish, "http": http})
             with suppress(KeyboardInterrupt):
                 server.run([listener])
+            cleanly = not (watching.done() and watching.exception())
         finally:
-            service.close()
+            service.close(cleanly)
             jobs.close()
         watching.result()

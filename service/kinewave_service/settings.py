@@ -23,6 +23,8 @@ class OutputSettings:
     """Multiplies velocity; 0 to 100."""
     speed_limit: float | None = None
     """The most speed that is sent, in the kinematics' units per second."""
+    auto_limit: bool = True
+    """With no speed limit given, use one drawn from the model's training."""
     stall_ms: float = 100.0
     """Send zero velocity once the rig has closed no bin for this long."""
     baseline_s: float | None = None
@@ -30,7 +32,11 @@ class OutputSettings:
     bias_s: float | None = None
     """Track the velocity's mean with this time constant, and take it off."""
     auto_drop: bool = False
-    """Switch electrodes off while they are silent, noisy or changed in waveform size."""
+    """Refit the model without failed electrodes, and without those whose waveforms have changed in size."""
+
+    def limit(self, model_limit: float | None) -> float | None:
+        """Return the speed limit that is in force for a model."""
+        return self.speed_limit or (model_limit if self.auto_limit else None)
 
     def __post_init__(self) -> None:
         if not 0 <= self.gain <= MAX_GAIN:
@@ -57,6 +63,8 @@ class Settings(OutputSettings):
     """Where the API and the dashboard listen."""
     data_dir: Path = Path("kinewave-data")
     """Where models, recordings and reports are kept."""
+    resume: bool = False
+    """Restore the model, settings and switched-off electrodes that the last service here had, and begin stopped."""
     keys: Path | None = None
     """A folder from `kinewave keys`: turns on CURVE and the bearer token."""
     token: str | None = None
@@ -96,4 +104,5 @@ class Settings(OutputSettings):
     @property
     def output(self) -> OutputSettings:
         """The part that can be changed live."""
-        return OutputSettings(**{field.name: getattr(self, field.name) for field in fields(OutputSettings)})
+        values = {field.name: getattr(self, field.name) for field in fields(OutputSettings)}
+        return OutputSettings(**values | {"auto_limit": self.auto_limit and self.speed_limit is None})

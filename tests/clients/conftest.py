@@ -1,1 +1,1 @@
-from tests.support.service import rig, service, shared_service, spikes  # noqa: F401
+from tests.support.service import long_spikes, rig, service, shared_service, spikes  # noqa: F401

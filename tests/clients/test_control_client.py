@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from kinewave_clients import Control, ControlError
-from tests.support.service import UNADAPTED
+from tests.support.service import GIVEN_LIMIT, UNADAPTED
 
 
 def test_models_and_settings(service, files, joint_model, counts_model):
@@ -16,8 +16,8 @@ def test_models_and_settings(service, files, joint_model, counts_model):
         assert (control.model()["id"], control.status()["previous_model"]) == (counts_model.id, joint_model.id)
         control.roll_back()
         assert control.model()["id"] == joint_model.id
-        expected = {"gain": 2, "speed_limit": None, "stall_ms": 60_000} | UNADAPTED
-        assert control.settings(gain=2) == control.settings() == expected
+        expected = {"gain": 2, "speed_limit": None, "stall_ms": 60_000} | UNADAPTED | GIVEN_LIMIT
+        assert control.settings(gain=2, speed_limit=None) == control.settings() == expected
 
 
 def test_a_refusal_has_its_cause_and_status(service, tmp_path):

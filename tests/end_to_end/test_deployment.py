@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import sys
@@ -15,3 +16,8 @@ def test_systemd_accepts_the_unit(tmp_path):
     result = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
     assert UNIT.name not in result.stderr
+
+
+@pytest.mark.parametrize("name", ["kinewave.service", "Dockerfile"])
+def test_a_deployed_service_resumes(name):
+    assert re.search(r"^(ExecStart|CMD).*serve.*--resume", (UNIT.parent / name).read_text(), re.MULTILINE)

@@ -2,7 +2,7 @@ import pytest
 
 from kinewave.model.file import model_bytes
 from kinewave_trainer import Settings, train
-from tests.support.service import rig, service, shared_service, spikes  # noqa: F401
+from tests.support.service import long_spikes, rig, service, shared_service, spikes  # noqa: F401
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,15 @@ import pytest
 
 from kinewave_clients import ControlError
 from tests.support.commands import KINEWAVE, error_line
-from tests.support.service import NO_STALL, UNADAPTED, RawRig, assert_decoded, running_service, serve_arguments
+from tests.support.service import (
+    GIVEN_LIMIT,
+    NO_STALL,
+    UNADAPTED,
+    RawRig,
+    assert_decoded,
+    running_service,
+    serve_arguments,
+)
 
 
 def serve_error(tmp_path, *arguments, **options):
@@ -69,7 +77,7 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path, files, joint_
     unrelated = dict.fromkeys(["KINEWAVE_TEST_DATA", "KINEWAVE_MODEL_DIR", "KINEWAVE_STALL_MS_OLD"], "/nowhere")
     options = {"env": os.environ | variables | unrelated, "token": "t" * 16}
     with running_service(tmp_path, "--config", config, "--gain", 2, **options) as service:
-        assert service.control.settings() == {"gain": 2, "speed_limit": 30, "stall_ms": 400, **UNADAPTED}
+        assert service.control.settings() == {"gain": 2, "speed_limit": 30, "stall_ms": 400, **UNADAPTED, **GIVEN_LIMIT}
         assert service.control.status()["model"] == joint_model.id
     assert service.process.returncode == 0
 

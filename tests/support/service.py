@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import threading
 import time
 import uuid
 from contextlib import contextmanager, suppress
@@ -25,6 +26,7 @@ DEADLINE_S = 60
 BIN_NS = 16_000_000
 NO_STALL = ("--stall-ms", 60_000)
 UNADAPTED = {"baseline_s": None, "bias_s": None, "auto_drop": False}
+GIVEN_LIMIT = {"auto_limit": False}
 
 
 def wait_until(condition, timeout_s=DEADLINE_S):
@@ -78,7 +80,7 @@ def running_service(tmp_path, *arguments, token=None, **options):
     with (
         log.open("w") as errors,
         subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors, **options
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, **{"stderr": errors} | options
         ) as process,
     ):
         try:
@@ -224,6 +226,51 @@ def values_of(estimates):
     return np.array([estimate["value"] for estimate in estimates])
 
 
+def timeless(estimates):
+    """Leave out what depends on the wall clock."""
+    return [{key: value for key, value in one.items() if key not in ("sent_ns", "real_time")} for one in estimates]
+
+
+def engine_of(service):
+    return psutil.Process(service.control.status()["engine"]["pid"])
+
+
+class PacedRig(threading.Thread):
+    """Streams at real speed until the block ends, and keeps what comes back, each with the time that it came."""
+
+    def __init__(self, service, spikes, **hello):
+        super().__init__()
+        self.rig, self.messages, self.heard, self.ended = RawRig(service.ingest), spikes.messages(), [], False
+        self.step_ns = 0
+        """Added to the clock."""
+        assert self.rig.hello(**spikes.greeting, **hello)["type"] == "welcome"
+
+    def run(self):
+        began = time.monotonic()
+        for index, message in enumerate(self.messages):
+            while self.rig.socket.poll(max(1000 * (began + index * BIN_NS / 1e9 - time.monotonic()), 0)):
+                self.heard.append(self.rig.receive() | {"heard_ns": time.time_ns()})
+            if self.ended:
+                return
+            times = np.frombuffer(message["time_ns"], np.int64) + (step_ns := self.step_ns)
+            self.rig.events(message | {"time_ns": times.tobytes(), "until_ns": message["until_ns"] + step_ns})
+
+    def next(self, condition):
+        """Wait for a message from now on that meets the condition."""
+        first = len(self.heard)
+        return wait_until(lambda: next((one for one in self.heard[first:] if condition(one)), None))
+
+    def __enter__(self):
+        self.start()
+        self.next(lambda one: one.get("real_time"))
+        return self
+
+    def __exit__(self, *_):
+        self.ended = True
+        self.join()
+        self.rig.close()
+
+
 def assert_decoded(estimates, expected, rows=slice(None)):
     """Check `estimate` maps against rows of what `kinewave.decode` gave."""
     assert [(one["type"], one.get("bin")) for one in estimates] == [("estimate", k) for k in expected.bins[rows]]
@@ -260,7 +307,7 @@ def service(shared_service, joint_model):
     control.settings(stall_ms=20)
     time.sleep(0.04)
     wait_until(lambda: control.status()["state"] != "ok")
-    control.settings(gain=1.0, speed_limit=None, stall_ms=60_000, **UNADAPTED)
+    control.settings(gain=1.0, auto_limit=True, stall_ms=60_000, **UNADAPTED)
     control.set_shadow(None)
     control.disable_only([])
     control.activate(joint_model.id)
@@ -276,3 +323,8 @@ def rig(service, spikes):
     with RawRig(service.ingest) as rig:
         assert rig.hello(name="left booth", **spikes.greeting)["type"] == "welcome"
         yield rig
+
+
+@pytest.fixture(scope="session")
+def long_spikes(recording):
+    return spikes_of(recording, 60)

@@ -14,7 +14,7 @@ from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave.recording.fingerprint import fingerprint
 from kinewave_trainer.data.channel_statistics import channel_statistics
-from kinewave_trainer.data.training_data import prepare
+from kinewave_trainer.data.training_data import TrainingData, prepare
 from kinewave_trainer.equations.candidates import basic_counts
 from kinewave_trainer.methods import method_named
 from kinewave_trainer.methods.basic import fit_equations
@@ -22,6 +22,8 @@ from kinewave_trainer.methods.method import Stage
 from kinewave_trainer.methods.refit import refit_method, settings_for_refit
 from kinewave_trainer.settings import Settings
 from kinewave_trainer.workers import Progress, open_workers
+
+_LEAST_R2 = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,28 @@ class Training:
 
 def _scores(test: Evaluation | None) -> dict[str, Any] | None:
     return {**test.summary(), "trials": len(test.trials)} if test else None
+
+
+def _doubts_of(scores: dict[str, Any] | None) -> list[str]:
+    """Return what keeps the held-out score from showing that the model is sound."""
+    if scores is None:
+        return ["nothing was held out, so it has no score"]
+    if scores["r2"] is None:
+        doubt = "the held-out part has no movement to score the model on"
+    elif scores["r2"] < _LEAST_R2:
+        how = "worse" if scores["r2"] < 0 else "hardly better"
+        doubt = f"the model does {how} than predicting the mean on held-out data (R2 {scores['r2']:.3f})"
+    else:
+        return []
+    warn(doubt)
+    return [doubt]
+
+
+def _top_speed(prepared: TrainingData, model: Model) -> float | None:
+    """Return the speed that one bin in a thousand passes, for a decoder whose estimates are smoother than that."""
+    if model.header.target != "velocity" or model.header.decoder in ("ole", "wiener"):
+        return None
+    return float(np.quantile(np.linalg.norm(prepared.data.truth[prepared.split.rows], axis=1), 0.999))
 
 
 def run_training(
@@ -53,7 +77,7 @@ def run_training(
         name, method = "refit", refit_method(earlier, method.needs)
     with open_workers(scheduler) as workers:
         prepared = prepare(recordings, settings, method.needs)
-        prepared.warn_if_short()
+        doubts = prepared.doubts()
         options = settings.paper_options if name == "paper" else []
         chosen_by = f", chosen by {', '.join(options)}" if options else ""
         progress(f"method {name}{chosen_by}: {method.summary}")
@@ -74,13 +98,11 @@ def run_training(
         "channels": channel_statistics(prepared),
         "set_aside": prepared.set_aside,
         "validation_risk": stages[-1].risks[-1] if stages and np.isfinite(stages[-1].risks[-1]) else None,
-        "test": (scores := _scores(test)),
+        "top_speed": _top_speed(prepared, model),
+        "doubts": doubts + _doubts_of(_scores(test)),
+        "test": _scores(test),
         "basic_test": _scores(basic_test),
     }
-    if scores and scores["r2"] is None:
-        warn("the held-out part has no movement to score the model on")
-    elif scores and scores["r2"] < 0:
-        warn(f"the model does worse than predicting the mean on held-out data (R2 {scores['r2']:.3f})")
     return Training(freeze(replace(model.header, provenance=provenance), model.matrices), stages, test, basic_test)
 
 

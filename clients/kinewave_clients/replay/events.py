@@ -15,10 +15,10 @@ from kinewave_clients.messages import Welcome
 from kinewave_clients.replay.player import Played, Player
 
 
-def _hello(recording: Recording) -> Message:
+def _hello(recording: Recording, takeover: bool) -> Message:
     snippets = recording.segments[0].events.snippets
     kind = INT16_SNIPPETS if snippets and snippets.dtype == np.int16 else FLOAT32_SNIPPETS
-    return Hello(f"replay of {recording.name}", True, False, recording.layout, kind).message()
+    return Hello(f"replay of {recording.name}", True, takeover, recording.layout, kind, replay=True).message()
 
 
 def _play_segment(player: Player, segment: Segment, bin_ns: int, decoded: bool, with_kinematics: bool) -> None:
@@ -43,11 +43,13 @@ def _play_segment(player: Player, segment: Segment, bin_ns: int, decoded: bool, 
             player.send({"type": "kinematics", "time_ns": part.time_ns.tobytes(), **columns}, at_s)
 
 
-def play_recording(link: Link, recording: Recording, speed: float | None, with_kinematics: bool) -> Played:
+def play_recording(
+    link: Link, recording: Recording, speed: float | None, with_kinematics: bool, takeover: bool = False
+) -> Played:
     """Stream each segment as a stream of its own, without waiting out the gaps between them."""
     player = Player(link, speed)
     for segment in recording.segments:
-        player.begin(_hello(recording))
+        player.begin(_hello(recording, takeover and segment is recording.segments[0]))
         welcome = link.welcome
         assert welcome
         bin_ns = welcome.bin_ns or recording.counts_bin_ns or DEFAULT_BIN_NS

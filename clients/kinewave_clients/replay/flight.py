@@ -1,5 +1,7 @@
 """Replay a flight recording message for message, and compare the estimates with those that were sent."""
 
+import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -7,54 +9,76 @@ import msgpack
 
 from kinewave.base.errors import KinewaveError, warn
 from kinewave.protocol import wire
-from kinewave.protocol.journal import Kind, read_records
-from kinewave.protocol.wire import Message
-from kinewave_clients.control import Control
+from kinewave.protocol.flight_file import read_records
+from kinewave.protocol.journal import Kind
+from kinewave.protocol.wire import TOO_OLD, Message
+from kinewave_clients.control import Control, ControlError, OutputSettings
 from kinewave_clients.link import Link
-from kinewave_clients.messages import estimate_of
+from kinewave_clients.messages import Estimate, estimate_of
 from kinewave_clients.replay.player import Played, Player
 
-_UNREPEATABLE = ("stalled", "engine_restarted", "recording_stopped", "gap")
+_UNREPEATABLE = ("stalled", "engine_restarted", "recording_stopped", "gap", "failures")
+_ROUNDING = 1e-4
+"""Of the largest value. Two kinds of processor differ by far less."""
 
 
-def _repeat(change: Message, control: Control) -> None:
-    """Make a recorded change through the API. The first one in a recording holds the whole state."""
-    if "settings" in change:
-        control.settings(**change["settings"] | {"auto_drop": False})  # What it dropped is among the changes.
-    if "disabled" in change:
-        control.disable_only(change["disabled"])
-    if change.get("model"):
-        control.activate(change["model"])
-    if "shadow" in change:
-        control.set_shadow(change["shadow"])
-    if change["change"] == "reset":
-        control.reset()
-    elif change["change"] == "start" or change.get("running"):
-        control.start()
-    elif change["change"] == "stop" or "running" in change:
-        control.stop()
+class _Repeater:
+    """Makes recorded changes through the API, but never lifts a Stop that is not the recording's own."""
+
+    def __init__(self, control: Control, takeover: bool) -> None:
+        self.control, self._own_stop = control, takeover
+        self._check_not_stopped()
+        settings = control.settings()
+        self._limit = OutputSettings(speed_limit=settings["speed_limit"], auto_limit=settings.get("auto_limit", False))
+
+    def _check_not_stopped(self) -> None:
+        if not self._own_stop and self.control.status()["state"] == "stopped":
+            raise KinewaveError("the service has been stopped, and the replay would start it; give --takeover to do so")
+
+    def repeat(self, change: Message) -> None:
+        """The first change in a recording holds the whole state."""
+        control = self.control
+        if "settings" in change:
+            control.settings(**change["settings"] | {"auto_drop": False})  # What it dropped is among the changes.
+        if "disabled" in change:
+            control.disable_only(change["disabled"])
+        if change.get("model"):
+            control.activate(change["model"], force=True)
+        if "shadow" in change:
+            control.set_shadow(change["shadow"])
+        if change["change"] == "reset":
+            control.reset()
+        elif change["change"] in ("start", "stop") or "running" in change:
+            self._check_not_stopped()
+            self._own_stop = not change.get("running", change["change"] == "start")
+            control.stop() if self._own_stop else control.start()
+
+    def close(self) -> None:
+        """Give the service back its own speed limit."""
+        with suppress(ControlError):
+            self.control.settings(**self._limit)
 
 
 class _Replay:
-    def __init__(self, link: Link, speed: float | None, control: Control | None) -> None:
-        self.player, self._link, self._control = Player(link, speed), link, control
+    def __init__(self, link: Link, speed: float | None, repeater: _Repeater | None) -> None:
+        self.player, self._link, self._repeater = Player(link, speed), link, repeater
         self.skipped_changes = 0
-        self._streaming = False
+        self.streaming = False
         self._closed_ns: int | None = None
 
     def begin(self, hello: Message) -> None:
-        self.player.begin({**hello, "echo": True, "takeover": False})
+        self.player.begin({**hello, "echo": True, "takeover": False, "replay": True})
         self._link.seq = (hello.get("resume") or {}).get("seq", 0)
-        self._streaming, self._closed_ns = True, None
+        self.streaming, self._closed_ns = True, None
 
     def change(self, change: Message) -> None:
         if change["change"] not in _UNREPEATABLE:
-            if self._control:
-                if self._streaming:
+            if self._repeater:
+                if self.streaming:
                     self.player.sync()
                 if change.get("ends_stream"):  # It had stalled then. Now it is live, and would refuse the model.
                     self.begin(wire.Hello().message())
-                _repeat(change, self._control)
+                self._repeater.repeat(change)
             else:
                 self.skipped_changes += change["change"] != "recording_started"
         if change.get("hello"):
@@ -63,7 +87,7 @@ class _Replay:
     def message(self, message: Message, time_ns: int) -> None:
         if message["type"] == "hello":
             self.begin(message)
-        elif message["type"] != "sync" and self._streaming:
+        elif message["type"] != "sync" and self.streaming:
             bin_ns = self._link.welcome.bin_ns if self._link.welcome else None
             end_ns = message["until_ns"] // bin_ns * bin_ns if bin_ns and message["type"] == "events" else None
             closes = end_ns is not None and self._closed_ns is not None and end_ns > self._closed_ns
@@ -71,11 +95,32 @@ class _Replay:
             self.player.send(message, time_ns / 1e9, end_ns if closes else None)
 
 
-def play_flight(link: Link, path: Path, speed: float | None, control: Control | None) -> tuple[Played, dict[str, Any]]:
+def _compare(recorded: list[Estimate], played: list[Estimate]) -> dict[str, Any]:
+    """Count the estimates that came out the same, and those that did not, though the same model made them."""
+    largest = max((abs(part) for one in recorded for part in one.value), default=0.0)
+
+    def differs(then: Estimate, now: Estimate) -> bool:
+        if TOO_OLD in (then.reason, now.reason):  # A delay is not repeated.
+            return then.bin != now.bin
+        same_kind = (then.bin, then.state, then.model) == (now.bin, now.state, now.model)
+        return not (same_kind and math.dist(then.value, now.value) <= _ROUNDING * largest)
+
+    pairs = list(zip(recorded, played, strict=False))
+    different = sum(differs(*pair) for pair in pairs) + abs(len(recorded) - len(played))
+    comparable = {one.model for one in recorded} & {one.model for one in played}
+    identical = sum(then == now for then, now in pairs)
+    return {"recorded": len(recorded), "identical": identical, "different": different if comparable else None}
+
+
+def play_flight(
+    link: Link, path: Path, speed: float | None, control: Control | None, takeover: bool
+) -> tuple[Played, dict[str, Any]]:
     """Send what the rig sent, at the recorded pace. With `control`, repeat the control changes too."""
-    replay, recorded = _Replay(link, speed, control), []
+    repeater, recorded = _Repeater(control, takeover) if control else None, []
+    link.begin(wire.Hello(f"replay of {path.name}", takeover=takeover, replay=True).message())  # Or change nothing.
+    replay = _Replay(link, speed, repeater)
     try:
-        for kind, time_ns, body in read_records(path):
+        for kind, time_ns, body in read_records(path, quiet=True):
             if kind == Kind.ACCEPTED:
                 replay.message(wire.unpack(body), time_ns)
             elif kind == Kind.CONTROL:
@@ -84,12 +129,14 @@ def play_flight(link: Link, path: Path, speed: float | None, control: Control | 
                 control.upload(body)
             elif kind == Kind.ESTIMATE and (estimate := estimate_of(msgpack.unpackb(body))).bin is not None:
                 recorded.append(estimate)
+        played = replay.player.finish()
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise KinewaveError(f"{path}: a record is damaged ({error!r})") from error
-    if not link.welcome:
+    finally:
+        if repeater:
+            repeater.close()
+    if not replay.streaming:
         raise KinewaveError(f"{path}: it holds no stream")
-    played = replay.player.finish()
     if replay.skipped_changes:
         warn(f"{replay.skipped_changes} recorded control change(s) were not repeated; give --control URL")
-    identical = sum(then == now for then, now in zip(recorded, played.estimates, strict=False))
-    return played, {"recorded": len(recorded), "identical": identical}
+    return played, _compare(recorded, played.estimates)

@@ -30,7 +30,7 @@ def fields(summary: dict[str, Any], flat_out: bool) -> dict[str, object]:
     scored = summary.get("mse") is not None
     return {
         "Replayed": f"{summary['bins']:,} bins in {summary['seconds']:.1f} s ({pace})",
-        "Stopped bins": summary["stopped_bins"] or None,
+        "Halted bins": summary["stopped_bins"] or None,
         "Accuracy": f"R2 {figure(summary['r2'])}, MSE {summary['mse']:.4g}" if scored else "not scored",
         "Latency": f"round trip {latency}" + (" (flat out, so mostly queueing)" if flat_out else ""),
         "As recorded": ("recorded" in summary and f"{summary['identical']:,} of {summary['recorded']:,} estimates")

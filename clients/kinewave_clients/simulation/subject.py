@@ -17,7 +17,7 @@ _TOP_SPEED_CM_S = 14.0
 _APPROACH_S = 0.4
 _SMOOTHING_S = 0.08
 _WOBBLE_CM_S, _WOBBLE_S = 1.2, 0.3
-_NOISY_HZ = 300.0
+_NOISY_HZ = (150.0, 450.0)
 
 
 class User:
@@ -72,7 +72,8 @@ class LiveArray:
         live = fault_rng.permutation(np.unique(channel))
         self.failing = sorted((failing := live[: round(faults.fail_fraction * len(live))]).tolist())
         self._failed_units = np.isin(channel, failing)
-        self._failed_hz = (np.isin(channel, failing[::2]) & (self._cortex.unit == 0)) * _NOISY_HZ
+        is_noisy = np.isin(channel, failing[::2]) & (self._cortex.unit == 0)
+        self._failed_hz = is_noisy * fault_rng.uniform(*_NOISY_HZ, len(channel))
         self._age = _LEAD_BINS - np.rint(self._cortex.lead_s / BIN_S).astype(int)
         self._slow = slow_noise(1, BIN_S, rng)
 

@@ -3,7 +3,7 @@ classdef Rig < handle
 %
 %   rig = kinewave.Rig('tcp://127.0.0.1:5610', struct('samples', 48, 'wires', 1, 'hz', 30000, 'dtype', 'int16'));
 %   rig.send(timeNs, channel, untilNs, waveform);   % n x samples, n x wires x samples, or features
-%   estimate = rig.receive(1.0);
+%   estimate = rig.latest(0.1);
 %
 % A refusal raises kinewave:<its code>; a failed send kinewave:send; and no answer kinewave:timeout.
   properties (SetAccess = private)
@@ -14,6 +14,7 @@ classdef Rig < handle
     socket
     layout
     seq
+    untilNs
   end
 
   methods
@@ -33,7 +34,7 @@ classdef Rig < handle
 
     function restart(self)
     % Start a new stream, as after a pause or a kinewave:no_stream error.
-      hello = struct('type', 'hello', 'version', int64(1), 'name', 'MATLAB rig', 'echo', true);
+      hello = struct('type', 'hello', 'version', int64(1), 'name', 'MATLAB rig', 'echo', true, 'updates', true);
       if ~isempty(self.layout), hello.waveform = self.layout; end
       while ~isempty(self.socket.receive(0)), end
       self.socket.send(kinewave.pack(hello));
@@ -54,6 +55,7 @@ classdef Rig < handle
         end
       end
       self.seq = self.seq + 1;
+      self.untilNs = int64(untilNs);
       self.socket.send(kinewave.pack(message));
     end
 
@@ -78,6 +80,19 @@ classdef Rig < handle
       estimate = self.await('estimate', timeoutS);
     end
 
+    function estimate = latest(self, timeoutS)
+    % Wait for the estimate of the last bin that was sent, dropping any before it. This is the one to act on.
+      estimate = self.receive(timeoutS);
+      while estimate.time_ns < self.untilNs - mod(self.untilNs, self.welcome.bin_ns)
+        estimate = self.receive(timeoutS);
+      end
+      try
+        while true, estimate = self.receive(0); end  % A Stop may have come since.
+      catch problem
+        if ~strcmp(problem.identifier, 'kinewave:timeout'), rethrow(problem); end
+      end
+    end
+
     function close(self)
       self.socket.close();
     end
@@ -90,6 +105,7 @@ classdef Rig < handle
         bytes = self.socket.receive(round(1000 * timeoutS));
         if isempty(bytes), error('kinewave:timeout', 'the service sent no %s within %g s', type, timeoutS); end
         message = kinewave.unpack(bytes);
+        if strcmp(message.type, 'welcome'), self.welcome = message; end
         if strcmp(message.type, 'error'), error(['kinewave:' message.code], '%s', message.message); end
       end
     end

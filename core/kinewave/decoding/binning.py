@@ -30,7 +30,7 @@ _MASK = RING_ROWS - 1
 def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> None:
     """Add events, in any order, to their bins. None may lie beyond the horizon."""
     ring, shares, first_signal, electrodes = bins.ring, bins.shares, bins.first_signal, bins.electrode_of_channel
-    open_row = bins.clock[OPEN_ROW]
+    open_row, counts = bins.clock[OPEN_ROW], bins.counts
     start_ns = bins.clock[OPEN_BIN] * bins.bin_ns
     last_ns = bins.clock[LAST_EVENT_NS]
     late = unknown = 0
@@ -40,30 +40,31 @@ def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> No
             late += 1
             continue
         last_ns = max(last_ns, time_ns[event])
+        row = (open_row if ahead_ns < bins.bin_ns else open_row + ahead_ns // bins.bin_ns) & _MASK
         electrode = electrodes[channel[event]] if channel[event] < len(electrodes) else -1
         if electrode < 0:
             unknown += 1
+            counts[row, counts.shape[1] - 2] += 1
             continue
-        row = (open_row if ahead_ns < bins.bin_ns else open_row + ahead_ns // bins.bin_ns) & _MASK
-        bins.totals[row] += bins.counted[electrode]
+        counts[row, electrode] += 1
         load_event(shares, features, event)
         for signal in range(first_signal[electrode], first_signal[electrode + 1]):
             ring[row, signal] += event_share(shares, signal)
     bins.clock[LAST_EVENT_NS] = last_ns
+    counts[open_row & _MASK, counts.shape[1] - 1] += late
     bins.counters[EVENTS] += len(time_ns)
     bins.counters[LATE] += late
     bins.counters[UNKNOWN] += unknown
 
 
 @inner
-def mask_artefacts(bins: Bins) -> None:
+def mask_artefacts(bins: Bins, burst: bool) -> None:
     """Mark as missing whatever in the open bin is far beyond anything seen in training."""
     ring, limit = bins.ring, bins.limit
     row = bins.clock[OPEN_ROW] & _MASK
-    burst = bins.totals[row] > bins.burst_limit
     found = 0
     for signal in range(len(limit)):
-        masked = burst | (not abs(ring[row, signal]) <= limit[signal])
+        masked = burst | (abs(ring[row, signal]) > limit[signal])
         ring[row, signal] = np.nan if masked else ring[row, signal]
         found += masked
     bins.counters[ARTEFACTS] += found > 0
@@ -141,7 +142,8 @@ def open_next(bins: Bins) -> None:
     row = (bins.clock[OPEN_ROW] + OPEN_BINS + 1) & _MASK
     for signal in range(ring.shape[1]):
         ring[row, signal] = 0.0
-    bins.totals[row] = 0
+    for column in range(bins.counts.shape[1]):
+        bins.counts[row, column] = 0
     bins.clock[OPEN_BIN] += 1
     bins.clock[OPEN_ROW] += 1
 
@@ -150,5 +152,5 @@ def clear(bins: Bins) -> None:
     """Get ready for a segment: the bins to come are empty, and those before it are missing."""
     bins.ring[: OPEN_BINS + 1] = 0.0
     bins.ring[OPEN_BINS + 1 :] = np.nan
-    bins.totals[:] = bins.running[:] = 0
+    bins.counts[:] = bins.running[:] = 0
     bins.clock[STARTED] = bins.clock[OPEN_ROW] = 0

@@ -7,6 +7,7 @@ import numpy as np
 from kinewave.base.arrays import Array, Floats
 from kinewave.base.errors import KinewaveError, warn
 from kinewave.decoding.planning import electrodes_of
+from kinewave.decoding.state import REASONS
 from kinewave.decoding.stream import Estimates, Stream
 from kinewave.model.spec import Model, describe_payload
 from kinewave.recording.data import Recording, Segment
@@ -91,6 +92,7 @@ def join_estimates(parts: Sequence[Estimates]) -> Estimates:
         np.concatenate([part.values for part in parts]),
         np.concatenate(covariances) if covariances else None,
         parts[0].bin_ns,
+        np.concatenate([part.reasons for part in parts]),
     )
 
 
@@ -105,7 +107,16 @@ def decode_segments(model: Model, segments: Sequence[Segment]) -> Estimates:
     return join_estimates(parts)
 
 
+def warn_of_unusable(estimates: Estimates, name: str) -> None:
+    """Say where a service would have stalled, and why."""
+    if len(reasons := estimates.reasons[~estimates.usable]):
+        first_s, usual = estimates.time_s[~estimates.usable][0], REASONS[np.bincount(reasons).argmax()]
+        warn(f"{len(reasons):,} bins of {name}, from {first_s:.1f} s on, are decoded as no movement, because {usual}")
+
+
 def decode(model: Model, recording: Recording) -> Estimates:
     """Decode every bin, causally and without reading kinematics."""
     check_fit(model, recording)
-    return decode_segments(model, recording.segments)
+    estimates = decode_segments(model, recording.segments)
+    warn_of_unusable(estimates, recording.name)
+    return estimates

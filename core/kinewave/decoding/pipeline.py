@@ -13,6 +13,7 @@ from kinewave.base.clock import LIMIT_NS, RESET_NS
 from kinewave.base.compiled import inner, kernel
 from kinewave.decoding.binning import accumulate, extend_sums, mask_artefacts, observe, open_next, remove_baseline
 from kinewave.decoding.filtering import restart, update_covariance, update_state
+from kinewave.decoding.guarding import judge, leave_out
 from kinewave.decoding.network import multiply, read_out
 from kinewave.decoding.state import (
     BINS,
@@ -24,9 +25,12 @@ from kinewave.decoding.state import (
     STARTED,
     STEPS_BACK,
     UNTIL_NS,
+    UNUSABLE,
+    USABLE,
     Bins,
     Columns,
     Filter,
+    Guard,
     Network,
 )
 from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
@@ -40,6 +44,7 @@ class Pipeline(NamedTuple):
     """All the state of one stream."""
 
     bins: Bins
+    guard: Guard
     columns: Columns
     network: Network
     filter: Filter
@@ -48,7 +53,7 @@ class Pipeline(NamedTuple):
     samples: int
     feature_count: int
     out: Floats
-    """A row for each bin that a call closes: its number, p values and the p × p covariance."""
+    """A row for each bin that a call closes: its number, p values, the p × p covariance and its reason."""
 
 
 @structref.register
@@ -78,13 +83,31 @@ def _copy_finite(given: Array, out: Array) -> bool:
 
 
 @inner
-def _write(state: Filter, closed_bin: int, out: Floats) -> None:
+def _write(state: Filter, closed_bin: int, reason: int, out: Floats) -> None:
+    """With no usable signal, a velocity is zero and a position stays where it was."""
     p = len(state.mean)
-    out[0] = closed_bin
+    out[0], out[len(out) - 1] = closed_bin, reason
     for a in range(p):
-        out[1 + a] = state.mean[a] + state.x[a]
+        out[1 + a] = state.mean[a] + state.x[a] if reason == USABLE or state.is_position else 0.0
         for b in range(p):
             out[1 + p + a * p + b] = state.covariance[a, b]
+
+
+@inner
+def _estimate(pipeline: Pipeline) -> None:
+    """Step the decoder by the open bin."""
+    bins, columns, network, state = pipeline.bins, pipeline.columns, pipeline.network, pipeline.filter
+    observe(columns, bins, state.j)
+    leave_out(pipeline.guard, columns)
+    remove_baseline(columns)
+    multiply(columns.weights, columns.observed, network.inputs if len(network.hidden) else state.y)
+    if len(network.hidden):
+        read_out(network, bins.clock[OPEN_ROW], state.y)
+    if not state.settled[0]:
+        update_covariance(state)
+    if not update_state(state):
+        restart(state)
+        bins.counters[RESTARTS] += 1
 
 
 @kernel
@@ -127,21 +150,17 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
     bins.counters[STEPS_BACK] += until_ns < clock[UNTIL_NS]
     clock[UNTIL_NS] = max(clock[UNTIL_NS], until_ns)
     closing = max(until_ns // bins.bin_ns - clock[OPEN_BIN], 0)
-    columns, network, state = pipeline.columns, pipeline.network, pipeline.filter
+    guard, state = pipeline.guard, pipeline.filter
     for row in range(closing):
-        mask_artefacts(bins)
+        mask_artefacts(bins, judge(guard, bins))
         extend_sums(bins)
-        observe(columns, bins, state.j)
-        remove_baseline(columns)
-        multiply(columns.weights, columns.observed, network.inputs if len(network.hidden) else state.y)
-        if len(network.hidden):
-            read_out(network, clock[OPEN_ROW], state.y)
-        if not state.settled[0]:
-            update_covariance(state)
-        if not update_state(state):
-            restart(state)
-            bins.counters[RESTARTS] += 1
-        _write(state, clock[OPEN_BIN], pipeline.out[row])
+        if guard.verdict[0] == USABLE:
+            _estimate(pipeline)
+        else:
+            bins.counters[UNUSABLE] += 1
+            if not state.is_position:
+                restart(state)
+        _write(state, clock[OPEN_BIN], guard.verdict[0], pipeline.out[row])
         open_next(bins)
     bins.counters[BINS] += closing
     return int(closing)

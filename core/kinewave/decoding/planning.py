@@ -12,18 +12,24 @@ from kinewave.decoding.state import (
     KALMAN,
     OLE,
     OPEN_BINS,
+    REASONS,
     RING_ROWS,
     WIENER,
     Bins,
     Columns,
     Filter,
+    Guard,
     Network,
     Plan,
 )
+from kinewave.model.limits import allowances, patience_s, speed_limit
 from kinewave.model.spec import Model
 from kinewave.signals.families import Signal, lay_out_shares
 from kinewave.signals.features import make_extractor
+from kinewave.signals.rates import allowance
 from kinewave.signals.transforms import CODES, lay_out_tables
+
+_RECOVERY_S = 3.0
 
 
 def known_start(prior: Floats, outputs: int) -> tuple[Floats, Floats]:
@@ -78,12 +84,34 @@ def _lay_out_bins(model: Model, electrode_of_channel: Array, disabled: Collectio
         mean=np.array([signal.mean for signal in ordered], dtype=np.float64),
         running=np.zeros((1 << reach.bit_length() if reach else 0, len(ordered))),
         ring=np.full((RING_ROWS, len(column_of)), np.nan),
-        totals=np.zeros(RING_ROWS, dtype=np.int64),
+        counts=np.zeros((RING_ROWS, len(electrodes) + 2), dtype=np.int32),
         clock=np.zeros(5, dtype=np.int64),
         counters=np.zeros(len(COUNTERS), dtype=np.int64),
     )
     counts = [column_of.get((key[0], (), (), ()), 0) for key in keys]
     return bins, np.array([column_of[key] for key in keys]), np.array(counts)
+
+
+def _lay_out_guard(model: Model, bins: Bins, ring_columns: Ints) -> Guard:
+    size, bin_s = len(bins.counted), model.bin_ns / 1e9
+    each = [allowance({}, None, bin_s)] * size if model.needs_units else allowances(model)
+    rate_hz, ceilings_hz, surpluses, silence_s = (np.array(part).T.copy() for part in zip(*each, strict=True))
+    heard_hz = float(rate_hz @ (bins.counted * (np.diff(bins.first_signal) > 0)))
+    return Guard(
+        usual=rate_hz * bin_s,
+        ceilings=ceilings_hz * bin_s,
+        most_surplus=surpluses,
+        most_silence=np.maximum(silence_s / bin_s, 2.0),
+        recovery=math.ceil(_RECOVERY_S / bin_s),
+        patience=np.ceil(np.array(patience_s(model, heard_hz)) / bin_s - 1e-9),
+        electrode_of_equation=(np.searchsorted(bins.first_signal, ring_columns, "right") - 1).astype(np.uint32),
+        surplus=np.zeros((2, size)),
+        silence=np.zeros(size),
+        uncalm=np.zeros(size, dtype=np.int64),
+        failure=np.zeros(size, dtype=np.int8),
+        evidence=np.zeros(len(REASONS)),
+        verdict=np.zeros(2, dtype=np.int64),
+    )
 
 
 def _given(matrix: Floats | None, shape: tuple[int, int]) -> Floats:
@@ -148,6 +176,7 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         process_noise=_given(matrices.process_noise, (d, d)),
         prior=_given(matrices.prior, (d, d)),
         varying=any(equation.transform == "per_event" for equation in equations),
+        is_position=header.target == "position",
         y=np.zeros(q),
         j=np.zeros((q, q)),
         x=np.zeros(d),
@@ -156,5 +185,14 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         scratch=np.zeros((4, d, d)),
     )
     start = known_start(decoder.prior, len(header.outputs))
-    parts = bins, columns, _lay_out_network(model), decoder, extractor
-    return Plan(model.id, header.target, header.outputs, header.inputs, *parts, start, header.baseline_s)
+    parts = (
+        bins,
+        _lay_out_guard(model, bins, ring_column[signals]),
+        columns,
+        _lay_out_network(model),
+        decoder,
+        extractor,
+    )
+    return Plan(
+        model.id, header.target, header.outputs, header.inputs, *parts, start, header.baseline_s, speed_limit(model)
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from kinewave.base.arrays import Floats
 from kinewave.base.errors import KinewaveError
-from kinewave.decoding.offline import check_fit, decode_segments, decode_span, join_estimates
+from kinewave.decoding.offline import check_fit, decode_segments, decode_span, join_estimates, warn_of_unusable
 from kinewave.decoding.stream import Stream
 from kinewave.model.spec import Model
 from kinewave.recording.accuracy import accuracy, region_sizes
@@ -74,7 +74,7 @@ class Evaluation:
         }
 
 
-def run_evaluation(model: Model, recording: Recording, first_row: int = 0) -> Evaluation:
+def run_evaluation(model: Model, recording: Recording, first_row: int = 0, quiet: bool = False) -> Evaluation:
     """Decode all of a recording that fits the model, and keep what lies from its `first_row`th bin on."""
     truth = recording.truth(model.header.target, model.bin_ns)
     if truth.shape[1] != len(model.outputs):
@@ -84,6 +84,8 @@ def run_evaluation(model: Model, recording: Recording, first_row: int = 0) -> Ev
         )
     truth[:first_row] = np.nan
     estimates, kept = decode_segments(model, recording.segments), slice(first_row, None)
+    if not quiet:
+        warn_of_unusable(estimates, recording.name)
     values, regions = estimates.values, np.full(len(truth[kept]), np.nan)
     if estimates.covariances is not None:
         regions = region_sizes(values[kept] - truth[kept], estimates.covariances[kept])

@@ -7,10 +7,16 @@ import numpy as np
 from kinewave.base.arrays import Array
 from kinewave.base.clock import LIMIT_NS
 from kinewave.base.errors import KinewaveError
+from kinewave.decoding import guarding
 from kinewave.decoding.scheduling import MAX_AHEAD_NS
-from kinewave.decoding.state import LAST_EVENT_NS, OPEN_BIN, STARTED, UNTIL_NS
+from kinewave.decoding.state import FAILURE_NAMES, LAST_EVENT_NS, OPEN_BIN, STARTED, UNTIL_NS
 from kinewave.decoding.stream import Stream
 from kinewave.recording.events import Events
+
+
+def _guarded(stream: Stream) -> dict[str, Array]:
+    """Return the part that a format 1 recording lacks."""
+    return {"counts": stream.plan.bins.counts, **guarding.changing(stream.plan.guard)}
 
 
 def _changing(stream: Stream) -> dict[str, Array]:
@@ -20,11 +26,11 @@ def _changing(stream: Stream) -> dict[str, Array]:
         "running": bins.running,
         "baseline": stream.plan.columns.baseline,
         "past": stream.plan.network.past,
-        "totals": bins.totals,
         "clock": bins.clock,
         "x": state.x,
         "covariance": state.covariance,
         "settled": state.settled,
+        **_guarded(stream),
     }
 
 
@@ -41,6 +47,7 @@ def restore_snapshot(stream: Stream, snapshot: Mapping[str, bytes]) -> None:
     """Put a stream of the same model in that state. The snapshot need not be trusted."""
     bins, arrays = stream.plan.bins, _changing(stream)
     try:
+        snapshot = {**{name: bytes(now.nbytes) for name, now in _guarded(stream).items()}, **snapshot}
         saved = {name: np.frombuffer(snapshot[name], now.dtype).reshape(now.shape) for name, now in arrays.items()}
         time_ns = np.frombuffer(snapshot.get("time_ns", b""), np.int64)
         channel = np.frombuffer(snapshot.get("channel", b""), np.uint16).reshape(len(time_ns))
@@ -53,7 +60,13 @@ def restore_snapshot(stream: Stream, snapshot: Mapping[str, bytes]) -> None:
     in_step = abs(until_ns) <= LIMIT_NS and clock[OPEN_BIN] == until_ns // bins.bin_ns
     in_step = in_step and -LIMIT_NS <= clock[LAST_EVENT_NS] <= until_ns + bins.horizon_ns
     in_step = in_step and ((time_ns >= until_ns - MAX_AHEAD_NS) & (time_ns <= until_ns + MAX_AHEAD_NS)).all()
-    if (clock[STARTED] and not in_step) or not (np.isfinite(features).all() and np.isfinite(saved["covariance"]).all()):
+    judged = 0 <= saved["failure"].min() <= saved["failure"].max() < len(FAILURE_NAMES)
+    judged = judged and all(np.isfinite(saved[name]).all() for name in _guarded(stream))
+    if (
+        not judged
+        or (clock[STARTED] and not in_step)
+        or not (np.isfinite(features).all() and np.isfinite(saved["covariance"]).all())
+    ):
         raise KinewaveError("the saved state is impossible")
     for name, array in arrays.items():
         array[:] = saved[name]

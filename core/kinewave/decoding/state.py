@@ -28,8 +28,26 @@ COUNTERS = {
     "clock_jumps": "Steps forward of over 5 s",
     "clock_resets": "Steps back of over 1 s",
     "clock_steps_back": "Smaller steps back of until_ns",
+    "unusable_bins": "Bins in which the signal as a whole was unusable",
+    "electrode_failures": "Times that an electrode was found noisy or silent, and was left out",
 }
-EVENTS, BINS, LATE, UNKNOWN, ARTEFACTS, RESTARTS, SEGMENTS, JUMPS, RESETS, STEPS_BACK = range(len(COUNTERS))
+EVENTS, BINS, LATE, UNKNOWN, ARTEFACTS, RESTARTS, SEGMENTS, JUMPS, RESETS, STEPS_BACK, UNUSABLE, FAILURES = range(12)
+
+FAILURE_NAMES = ("", "noisy", "silent")
+HEALTHY, NOISY, SILENT = range(len(FAILURE_NAMES))
+"""What the guard makes of one electrode."""
+
+REASONS = (
+    "",
+    "the array is silent: almost no events are coming",
+    "events are on channels that the model does not know: check how they are numbered",
+    "most events come after their bin has closed: check that time_ns and until_ns are nanoseconds on one clock",
+    "the whole array is noisy",
+    "over half of the model's electrodes are noisy or silent",
+    "all of the model's electrodes are switched off",
+)
+USABLE, ALL_SILENT, MOSTLY_UNKNOWN, MOSTLY_LATE, ALL_NOISY, MOSTLY_FAILED, ALL_OFF = range(len(REASONS))
+"""What it makes of the signal as a whole."""
 KALMAN, OLE, WIENER = range(3)
 
 
@@ -42,7 +60,7 @@ class Bins(NamedTuple):
     electrode_of_channel: Array
     """Channel id to its row of `first_signal`, or -1."""
     counted: Ints
-    """For each electrode, 1 if its events count towards a burst, and 0 if it is switched off."""
+    """For each electrode, 1, or 0 if it is switched off."""
     first_signal: Array
     """An electrode's signals are `first_signal[electrode]` up to `first_signal[electrode + 1]`."""
     shares: Shares
@@ -52,10 +70,37 @@ class Bins(NamedTuple):
     """A longer ring: each signal, less its mean, summed since the segment began. A window is two rows' difference."""
     ring: Floats
     """`RING_ROWS` × signals. NaN marks a missing value."""
-    totals: Ints
-    """Events in each row of the ring."""
+    counts: Array
+    """`RING_ROWS` × (electrodes + 2): each one's events, then those on unknown channels and those that came late."""
     clock: Ints
     counters: Ints
+
+
+class Guard(NamedTuple):
+    """Watches the counts for failed electrodes, and for a signal that is unusable as a whole. Times are in bins."""
+
+    usual: Floats
+    """Each electrode's mean count in a bin."""
+    ceilings: Floats
+    """2 × electrodes."""
+    most_surplus: Floats
+    most_silence: Floats
+    recovery: int
+    """How long a noisy electrode must be calm."""
+    patience: Floats
+    """How long the array may be silent, and how long noisy or late."""
+    electrode_of_equation: Array
+    surplus: Floats
+    """This and those below change as bins close."""
+    silence: Floats
+    uncalm: Ints
+    """The bins that a noisy electrode has still to wait."""
+    failure: Array
+    """`HEALTHY`, `NOISY` or `SILENT`."""
+    evidence: Floats
+    """For each of `REASONS`."""
+    verdict: Ints
+    """The index of the present reason, and how many electrodes have failed."""
 
 
 class Columns(NamedTuple):
@@ -109,6 +154,7 @@ class Filter(NamedTuple):
     prior: Floats
     varying: bool
     """Whether J changes from bin to bin."""
+    is_position: bool
     y: Floats
     j: Floats
     x: Floats
@@ -127,9 +173,12 @@ class Plan:
     outputs: tuple[str, ...]
     inputs: Inputs
     bins: Bins
+    guard: Guard
     columns: Columns
     network: Network
     filter: Filter
     extractor: Extractor
     known_start: tuple[Floats, Floats]
     baseline_s: float | None
+    speed_limit: float
+    """Well above anything in training, in the target's units a second for a position."""

@@ -1,20 +1,20 @@
 """The streaming decoder that `decode`, `evaluate` and the service share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.arrays import Array, Bools, Floats, Ints
 from kinewave.base.clock import LIMIT_NS, bin_centres_ns
 from kinewave.base.errors import KinewaveError
 from kinewave.decoding import filtering
 from kinewave.decoding.pipeline import Pipeline, compile_pipeline
 from kinewave.decoding.planning import baseline_rate, lay_out
 from kinewave.decoding.scheduling import Scheduler, TimeError
-from kinewave.decoding.state import OPEN_BINS, WIENER, Bins, Plan
+from kinewave.decoding.state import OPEN_BINS, USABLE, WIENER, Bins, Plan
 from kinewave.model.spec import Model
 from kinewave.protocol.packing import event_columns
 from kinewave.recording.events import Events
@@ -32,6 +32,13 @@ class Estimates:
     covariances: Floats | None
     """n × p × p, or None for a decoder that has none."""
     bin_ns: int
+    reasons: Array = field(default_factory=lambda: np.empty(0, np.int8))
+    """For each bin, an index into `REASONS`."""
+
+    @property
+    def usable(self) -> Bools:
+        """False where the signal as a whole was unusable. A velocity is then zero, and a position stays put."""
+        return np.asarray(self.reasons == USABLE)
 
     @property
     def time_s(self) -> Floats:
@@ -49,7 +56,7 @@ class Stream:
         self.plan = plan = lay_out(model) if isinstance(model, Model) else model
         p = len(plan.outputs)
         self.has_covariance = plan.filter.kind != WIENER
-        self.out = np.zeros((OPEN_BINS, 1 + p + p * p))
+        self.out = np.zeros((OPEN_BINS, 2 + p + p * p))
         self.scheduler = Scheduler(plan, self._compile(plan.bins), self.out)
         self.scheduler.abandon()
 
@@ -57,7 +64,7 @@ class Stream:
         plan, layout = self.plan, self.plan.inputs.layout
         shape = *((layout.wires, layout.samples) if layout else (0, 0)), len(plan.inputs.features)
         advance, box = compile_pipeline(
-            Pipeline(bins, plan.columns, plan.network, plan.filter, plan.extractor, *shape, self.out)
+            Pipeline(bins, plan.guard, plan.columns, plan.network, plan.filter, plan.extractor, *shape, self.out)
         )
         return partial(advance, box)
 
@@ -84,8 +91,10 @@ class Stream:
         if inputs.features and times:
             kind, payload = self._payload(np.asarray(waveform if inputs.layout else features), len(times) // 8)
         rows = self.push_bytes(times, channels, payload, kind, int(until_ns)).copy()
-        covariances = rows[:, 1 + p :].reshape(-1, p, p) if self.has_covariance else None
-        return Estimates(rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p], covariances, inputs.bin_ns)
+        covariances = rows[:, 1 + p : -1].reshape(-1, p, p) if self.has_covariance else None
+        return Estimates(
+            rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p], covariances, inputs.bin_ns, rows[:, -1].astype(np.int8)
+        )
 
     def _payload(self, given: Array, n: int) -> tuple[int, bytes]:
         inputs, layout = self.plan.inputs, self.plan.inputs.layout
@@ -129,6 +138,7 @@ class Stream:
         plan.columns.baseline[~plan.columns.weights.any(axis=0)] = 0.0  # While off, it followed the fault.
         plan.columns.weights[:], plan.columns.information[:] = other.columns.weights, other.columns.information
         plan.bins.counted[:], plan.filter.settled[0] = other.bins.counted, False
+        plan.guard.patience[:] = other.guard.patience
 
     def begin(self, start_ns: int) -> None:
         """Drop whatever has been pushed, and start a segment in the bin of `start_ns`."""

@@ -68,9 +68,8 @@ def _assemble(path: Path, contents: Contents, kinematics: Kinematics | None, tri
         trials = [trials_ns[rows] for rows in order]
     with _blaming(path):
         segments = attach_movement(contents.clocks, samples, trials)
-    return Recording(
-        path.resolve().name, tuple(segments), contents.counts_bin_ns, contents.electrodes, contents.gains_uv
-    )
+    facts = {name: value for name, value in vars(contents).items() if name != "clocks"}
+    return Recording(path.resolve().name, tuple(segments), **facts)
 
 
 def read_recording(

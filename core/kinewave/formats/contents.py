@@ -54,10 +54,12 @@ def no_movement(_: Path) -> AbstractContextManager[Movement]:
 
 @dataclass(frozen=True)
 class Contents:
-    """Events with what the file says about them. See `Recording` for the last three fields."""
+    """Events with what the file says about them. See `Recording` for all but the first field."""
 
     clocks: Sequence[Sequence[Segment]]
     """The segments of each clock, in the order in which they were recorded."""
     counts_bin_ns: int | None = None
     electrodes: tuple[int, ...] = ()
     gains_uv: Mapping[int, Sequence[float]] = field(default_factory=dict)
+
+    switched_off: frozenset[int] = frozenset()

@@ -6,7 +6,7 @@ from types import ModuleType
 
 from kinewave.base.errors import KinewaveError
 from kinewave.formats import axona, neuralynx, nsx, open_ephys
-from kinewave.protocol.journal import is_journal
+from kinewave.protocol.flight_file import is_flight_file
 
 _MODULES = {
     ".npz": "npz",
@@ -34,7 +34,7 @@ def find_format(path: Path) -> tuple[ModuleType, Path]:
     if path.is_file():
         name = (
             "flight"
-            if is_journal(path)
+            if is_flight_file(path)
             else "axona"
             if path.suffix[1:].isdigit()
             else _MODULES.get(path.suffix.lower())

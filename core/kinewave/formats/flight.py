@@ -1,5 +1,6 @@
 """Read a flight recording as events and kinematics, cut into the segments that the service saw."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from kinewave.base.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, RESET_NS
 from kinewave.base.errors import warn
 from kinewave.formats.contents import Contents, no_movement
 from kinewave.protocol import wire
-from kinewave.protocol.journal import Kind, read_records
+from kinewave.protocol.flight_file import read_records
+from kinewave.protocol.journal import Kind
 from kinewave.recording.data import Segment
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.kinematics import Kinematics, join_kinematics
@@ -30,25 +32,33 @@ class _Clock:
     until_ns: int | None = None
 
 
-def _clocks(path: Path) -> list[_Clock]:
-    clocks, bin_ns, lost = [_Clock(wire.Hello())], DEFAULT_BIN_NS, 0
+def _clocks(path: Path) -> tuple[list[_Clock], frozenset[int]]:
+    """Also return the channels that were switched off for over a tenth of the messages."""
+    clocks, bin_ns, lost, broken = [_Clock(wire.Hello())], DEFAULT_BIN_NS, 0, False
+    disabled: tuple[int, ...] = ()
+    messages_with: Counter[tuple[int, ...]] = Counter()
     for kind, _, body in read_records(path):
         if kind not in (Kind.ACCEPTED, Kind.CONTROL):
             continue
         message, clock = msgpack.unpackb(body, strict_map_key=False), clocks[-1]
         if kind == Kind.CONTROL:
-            bin_ns = message.get("bin_ns") or bin_ns
-            if message["change"] == "gap":
-                lost += 1
-                clocks.append(_Clock(clock.hello))
-            elif message.get("hello"):
-                clocks.append(_Clock(wire.parse_hello(message["hello"])))
+            bin_ns, disabled = message.get("bin_ns") or bin_ns, tuple(message.get("disabled", disabled))
+            if message.get("hello") or message["change"] == "gap":
+                clocks.append(_Clock(wire.parse_hello(message["hello"]) if message.get("hello") else clock.hello))
+                broken = message["change"] == "gap"
+                lost += broken and not message.get("damaged")
         elif message["type"] == "hello":
             clocks.append(_Clock(wire.parse_hello(message)))
         elif message["type"] == "kinematics":
             clock.samples.append(wire.parse_kinematics(message))
         elif message["type"] == "events":
-            batch = wire.parse_events(message, clock.hello)[1]
+            try:
+                batch = wire.parse_events(message, clock.hello)[1]
+            except wire.RefusalError:
+                if broken:  # Its hello was in the gap.
+                    continue
+                raise
+            messages_with[disabled] += 1
             if clock.until_ns is not None and batch.until_ns < clock.until_ns - RESET_NS:
                 clocks.append(clock := _Clock(clock.hello))
             clock.until_ns = batch.until_ns if clock.until_ns is None else max(batch.until_ns, clock.until_ns)
@@ -56,7 +66,9 @@ def _clocks(path: Path) -> list[_Clock]:
             clock.bin_ns.append(bin_ns)
     if lost:
         warn(f"{path.name} has {lost} gap(s) where the recorder fell behind; each starts a new segment")
-    return [clock for clock in clocks if any(batch.times for batch in clock.batches)]
+    off = sum((Counter(dict.fromkeys(channels, count)) for channels, count in messages_with.items()), Counter[int]())
+    switched_off = frozenset(channel for channel, count in off.items() if 10 * count > messages_with.total())
+    return [clock for clock in clocks if any(batch.times for batch in clock.batches)], switched_off
 
 
 def _payload(clock: _Clock) -> tuple[Layout | None, int, int] | None:
@@ -110,7 +122,7 @@ def _samples(clocks: list[_Clock]) -> list[Kinematics]:
 
 def contents(path: Path) -> Contents:
     """Read the accepted events that were not late. Each segment has its kinematics already."""
-    clocks = _clocks(path)
+    clocks, switched_off = _clocks(path)
     shapes = {shape and (shape[0], shape[2]) for shape in map(_payload, clocks)}
     if len(shapes) > 1:
         warn(f"the streams in {path.name} carry different waveforms or features, so only their counts are read")
@@ -120,7 +132,7 @@ def contents(path: Path) -> Contents:
         everything = join_kinematics([movement[:0] for movement in samples])
         samples = [join_kinematics([everything, movement]) for movement in samples]
         segments = [attach_movement([own], [movement], []) for own, movement in zip(segments, samples, strict=True)]
-    return Contents([own for own in segments if own])
+    return Contents([own for own in segments if own], switched_off=switched_off)
 
 
 movement = no_movement

@@ -52,6 +52,7 @@ def _check_provenance(provenance: dict[str, Any]) -> None:
         and isinstance(scores.get("r2"), float | None)
         and isinstance(provenance.get("data_hashes", []), list | tuple)
         and isinstance(provenance.get("set_aside", {}), dict)
+        and isinstance(provenance.get("doubts", []), list)
         and isinstance(channels := provenance.get("channels", {}), dict)
         and all(
             isinstance(one, dict) and all(isinstance(v, float | None) for v in one.values())

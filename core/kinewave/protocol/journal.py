@@ -1,16 +1,10 @@
-"""The flight recorder's file: a first line, then a record for everything received, sent or changed."""
+"""The journal: a record of everything that the engine receives, sends or changes."""
 
 import struct
 from collections.abc import Iterator
 from enum import IntEnum
-from mmap import ACCESS_READ, mmap
-from pathlib import Path
+from mmap import mmap
 
-from kinewave.base.errors import KinewaveError, warn
-
-SUFFIX = ".kwr"
-_NAME = b"kinewave-recording "
-FIRST_LINE = _NAME + b"1\n"
 HEAD = struct.Struct("<IBq")
 """The body's length, the record's kind, and the service's monotonic clock in nanoseconds."""
 
@@ -31,15 +25,14 @@ class Kind(IntEnum):
     """A model file, ahead of the first change that names it."""
     SHADOW = 7
     """The shadow model's estimate, which was not sent."""
+    CONTEXT = 8
+    """The `hello` and `bin_ns` of the records just before it, in case those that gave them are damaged."""
+    END = 9
+    """The last record of a file that was closed properly."""
 
 
 Record = tuple[int, int, bytes]
 """Kind, time and body."""
-
-
-def pack_record(kind: int, time_ns: int, body: bytes) -> bytes:
-    """Return a record's bytes."""
-    return HEAD.pack(len(body), kind, time_ns) + body
 
 
 def split_records(content: bytes | mmap, offset: int = 0) -> Iterator[Record]:
@@ -50,25 +43,3 @@ def split_records(content: bytes | mmap, offset: int = 0) -> Iterator[Record]:
         if offset > len(content) or not kind:
             return
         yield kind, time_ns, content[offset - length : offset]
-
-
-def is_journal(path: Path) -> bool:
-    """Tell a flight recording by its first bytes, whatever it is called."""
-    with path.open("rb") as file:
-        return file.read(len(_NAME)) == _NAME
-
-
-def read_records(path: Path, *, quiet: bool = False) -> Iterator[Record]:
-    """Yield a file's whole records, with a warning if a crash cut the last one short."""
-    with path.open("rb") as file:
-        first_line = file.readline(64)
-        if first_line != FIRST_LINE:
-            newer = first_line.startswith(_NAME) and first_line.endswith(b"\n")
-            raise KinewaveError("its format is newer than this Kinewave" if newer else "it is not a flight recording")
-        with mmap(file.fileno(), 0, access=ACCESS_READ) as content:
-            end = len(FIRST_LINE)
-            for record in split_records(content, end):
-                end += HEAD.size + len(record[2])
-                yield record
-            if end < len(content) and not quiet:
-                warn(f"{path.name} is truncated: its last {len(content) - end:,} bytes are not a whole record")

@@ -22,6 +22,9 @@ TOPIC = b"estimate"
 MAX_MESSAGE_BYTES = 16 * 2**20
 MAX_DIMENSIONS = 64
 MAX_NAME_LENGTH = 200
+TOO_OLD = "this bin was decoded too late to act on"
+"""The `reason` of an estimate that a delay has overtaken."""
+_FLAGS = ("echo", "takeover", "replay", "updates")
 
 Message = dict[Any, Any]
 
@@ -62,12 +65,16 @@ class Hello:
     kind: int = NO_PAYLOAD
     """The snippets' type."""
     snippet_bytes: int = 0
+    replay: bool = False
+    """It is no live rig, so it never takes the stream from one that is connected."""
+    updates: bool = False
+    """It wants a new `welcome` whenever the model changes."""
 
     def message(self) -> Message:
         """Return the map that parses as this."""
         dtype = "int16" if self.kind == INT16_SNIPPETS else "float32"
         waveform = {"waveform": {**vars(self.layout), "dtype": dtype}} if self.layout else {}
-        flags = {"name": self.name, "echo": self.echo, "takeover": self.takeover}
+        flags = {key: getattr(self, key) for key in ("name", *_FLAGS)}
         return {"type": "hello", "version": VERSION, **flags, **waveform}
 
 
@@ -84,9 +91,10 @@ def parse_hello(message: Message) -> Hello:
     if (version := _field(message, "version", (int,))) != VERSION:
         raise RefusalError("version", f"protocol version {version} is not supported; this service speaks {VERSION}")
     name = _field(message, "name", (str,), "")[:MAX_NAME_LENGTH]
-    echo, takeover = (_field(message, key, (bool,), False) for key in ("echo", "takeover"))
+    # The first release's replays said so only in their names.
+    flags = {key: _field(message, key, (bool,), key == "replay" and name.startswith("replay of ")) for key in _FLAGS}
     if message.get("waveform") is None:
-        return Hello(name, echo, takeover)
+        return Hello(name, **flags)
     shape = _field(message, "waveform", (dict,))
     layout = Layout(
         _field(shape, "samples", (int,), within="waveform."),
@@ -99,7 +107,7 @@ def parse_hello(message: Message) -> Hello:
     if dtype not in ("int16", "float32"):
         raise _malformed('waveform.dtype must be "int16" or "float32"')
     kind, size = (INT16_SNIPPETS, 2) if dtype == "int16" else (FLOAT32_SNIPPETS, 4)
-    return Hello(name, echo, takeover, layout, kind, size * layout.wires * layout.samples)
+    return Hello(name, layout=layout, kind=kind, snippet_bytes=size * layout.wires * layout.samples, **flags)
 
 
 def _only_numbers(values: list[Any]) -> bool:

@@ -68,6 +68,8 @@ class Recording:
     """For each electrode whose gain is known, the microvolts in one unit of each wire's snippet."""
     series: tuple[str, ...] = ()
     """The names of the series that could be picked as kinematics."""
+    switched_off: frozenset[int] = frozenset()
+    """The channels that a service had switched off while it recorded this."""
 
     @property
     def layout(self) -> Layout | None:

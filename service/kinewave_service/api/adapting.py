@@ -17,6 +17,7 @@ class Channel(BaseModel):
     id: int = Field(examples=[17])
     enabled: bool
     automatic: bool = Field(description="It was switched off by auto_drop, and comes back when healthy.")
+    left_out: bool = Field(description="It has plainly failed, so the decoder ignores it until it recovers.")
     in_model: bool = Field(description="The active model has equations on it.")
     health: Literal["ok", "silent", "noisy", "shifted", "unknown"]
     rate_hz: float | None = Field(examples=[31.5])
@@ -63,7 +64,7 @@ def list_channels(service: Current, channels: CurrentChannels) -> list[Channel]:
 @router.put("/channels", responses=problems(400, 413, 422, 503))
 def switch_channels(service: Current, channels: CurrentChannels, wanted: Disabled) -> list[Channel]:
     """Switch these off and all others on, in one step."""
-    channels.replace(frozenset(wanted.disabled))
+    channels.disable_only(frozenset(wanted.disabled))
     return list_channels(service, channels)
 
 

@@ -1,16 +1,24 @@
 """Routes for health, status, run control and output settings."""
 
+import asyncio
+import time
+
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse
 
 from kinewave_service.api import schemas
-from kinewave_service.api.context import Current
+from kinewave_service.api.context import Current, CurrentChannels
 from kinewave_service.api.metrics import render_metrics
 from kinewave_service.api.schemas import problems
+from kinewave_service.control.channels import Channels
+from kinewave_service.control.service import Service
 from kinewave_service.errors import UnavailableError
 
 router = APIRouter(tags=["decoding"])
+
+_OBEYED_WITHIN_S = 0.5
+"""An engine that takes longer is frozen, and will read the Stop before it sends anything."""
 
 
 @router.get("/healthz", responses=problems(503))
@@ -18,17 +26,20 @@ async def health(service: Current) -> schemas.Health:
     """Answer 200 once the service can decode at full speed, or is waiting for a model."""
     if not service.engine.ready.is_set():
         raise UnavailableError(f"the engine is {service.state()}")
+    if service.engine.is_frozen:
+        raise UnavailableError("the engine is not responding")
     return schemas.Health.model_validate({"state": service.state()})
 
 
-@router.get("/v1/status")
-def status(service: Current) -> schemas.Status:
-    """Report the state, the counters and the latency. It never interrupts the engine."""
+def _status(service: Service, channels: Channels) -> schemas.Status:
+    """It takes no lock, so that Stop can answer with it."""
     engine, monitor = service.engine, service.monitor
-    monitor.catch_up()
+    warnings = [*service.notices.values(), *channels.mismatches, service.recorder.disk_warning]
     return schemas.Status.model_validate(
         {
             "state": service.state(),
+            "reason": service.reason(),
+            "warnings": [one for one in warnings if one],
             "model": service.orders.model,
             "previous_model": service.orders.previous_model,
             "shadow_model": service.orders.shadow,
@@ -49,39 +60,59 @@ def status(service: Current) -> schemas.Status:
     )
 
 
+@router.get("/v1/status")
+def status(service: Current, channels: CurrentChannels) -> schemas.Status:
+    """Report the state, the counters and the latency. It never interrupts the engine."""
+    service.monitor.catch_up()
+    channels.look_for_mismatches()
+    return _status(service, channels)
+
+
+async def _set_running(service: Service, channels: Channels, running: bool) -> schemas.Status:
+    """This runs on the event loop: a worker thread might have to wait its turn behind slow requests."""
+    service.set_running(running)
+    give_up = time.monotonic() + _OBEYED_WITHIN_S
+    while not service.is_obeyed and time.monotonic() < give_up:
+        await asyncio.sleep(0.001)
+    return _status(service, channels)
+
+
 @router.post("/v1/decoding/start")
-def start(service: Current) -> schemas.Status:
+async def start(service: Current, channels: CurrentChannels) -> schemas.Status:
     """Send decoded values again after a stop."""
-    service.set_running(True)
-    return status(service)
+    return await _set_running(service, channels, True)
 
 
 @router.post("/v1/decoding/stop")
-def stop(service: Current) -> schemas.Status:
+async def stop(service: Current, channels: CurrentChannels) -> schemas.Status:
     """Send zero velocity at once, and in every bin until the next start."""
-    service.set_running(False)
-    return status(service)
+    return await _set_running(service, channels, False)
 
 
 @router.post("/v1/decoding/reset", responses=problems(503))
-def reset(service: Current) -> schemas.Status:
+def reset(service: Current, channels: CurrentChannels) -> schemas.Status:
     """Restart the filter at the training mean. Lags are kept."""
     service.reset()
-    return status(service)
+    return status(service, channels)
 
 
 @router.get("/v1/settings")
-async def settings(service: Current) -> schemas.Output:
+def settings(service: Current) -> schemas.Output:
     """Return the gain and the limits."""
-    return schemas.Output.model_validate(service.orders.output, from_attributes=True)
+    return schemas.Output.model_validate(vars(service.orders.output) | {"speed_limit": service.speed_limit})
 
 
 @router.put("/v1/settings", responses=problems(400, 413, 422, 503), operation_id="put_settings")
 @router.patch("/v1/settings", responses=problems(400, 413, 422, 503))
 def change_settings(service: Current, change: schemas.OutputChange) -> schemas.Output:
     """Change the settings that the body names, from the next bin on."""
-    output = service.configure(**change.model_dump(exclude_unset=True))
-    return schemas.Output.model_validate(output, from_attributes=True)
+    changes = change.model_dump(exclude_unset=True)
+    if changes.get("auto_limit"):
+        changes["speed_limit"] = None
+    elif "speed_limit" in changes:
+        changes["auto_limit"] = False
+    service.configure(**changes)
+    return settings(service)
 
 
 @router.get("/metrics", response_class=PlainTextResponse)

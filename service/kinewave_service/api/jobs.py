@@ -19,8 +19,11 @@ _PAGE: dict[str, Any] = {"content": {"text/html": {}}}
 class NewJob(Request):
     """What to train on, and how. Options that are left out have the defaults of `kinewave train`."""
 
-    recording: RecordingId | None = Field(None, description="By default the latest. A running one is stopped first.")
-    activate: bool = Field(False, description="Switch to the model, if it beats predicting the mean.")
+    recording: RecordingId | None = Field(
+        None, description="By default this service's latest. A running one is stopped first."
+    )
+    activate: bool = Field(False, description="Switch to the model, if its held-out score shows that it is sound.")
+    force: bool = Field(False, description="With activate, switch to it whatever the doubts.")
     refit: bool = Field(False, description="Keep the active model's equations, and only fit them anew.")
     intention: bool | None = Field(None, description="ReFIT: train on velocity turned towards the target.")
     hold_radius: float | None = Field(None, ge=0, le=1e12)
@@ -29,7 +32,9 @@ class NewJob(Request):
     search: Literal["stepwise", "none"] | None = None
     preset: Literal["default", "paper"] | None = None
     target: Literal["velocity", "position"] | None = None
-    exclude: list[Annotated[int, Field(ge=0, le=65535)]] = Field([], description="Channels to leave out.")
+    exclude: list[Annotated[int, Field(ge=0, le=65535)]] = Field(
+        [], description="Channels to leave out, besides those that are switched off."
+    )
     bin_ms: float | None = Field(None, ge=1, le=1000)
     history_ms: float | None = Field(None, ge=1, le=2000)
     test_fraction: float | None = Field(None, ge=0, lt=1)
@@ -63,7 +68,6 @@ async def list_jobs(jobs: CurrentJobs) -> list[Job]:
 def start_job(jobs: CurrentJobs, new: NewJob | None = None) -> Job:
     """Train on a recording, at low priority."""
     options = (new or NewJob.model_validate({})).model_dump()
-    options["exclude"] = ",".join(map(str, options["exclude"])) or None
     return Job.model_validate(jobs.start(options.pop("recording"), **options), from_attributes=True)
 
 

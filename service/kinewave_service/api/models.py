@@ -36,6 +36,13 @@ def download_model(service: Current, model_id: str) -> FileResponse:
     return FileResponse(path, media_type="application/octet-stream", filename=path.name)
 
 
+@router.delete("/models/{model_id}", responses=problems(404, 409, 422, 507))
+def delete_model(service: Current, model_id: str) -> schemas.Deleted:
+    """Delete a stored model that is not in use."""
+    service.delete_model(model_id)
+    return schemas.Deleted(id=model_id)
+
+
 @router.get("/model", responses=problems(404))
 def active_model(service: Current) -> schemas.ModelDescription:
     """Describe the active model."""
@@ -45,14 +52,14 @@ def active_model(service: Current) -> schemas.ModelDescription:
 
 
 @router.put("/model", responses=problems(400, 404, 409, 413, 422, 503))
-def switch_model(service: Current, choice: schemas.ModelChoice) -> schemas.ModelDescription:
+def switch_model(service: Current, choice: schemas.ModelSwitch) -> schemas.ModelDescription:
     """Switch at a bin's edge. A model that cannot decode the live stream is refused, and the old one goes on."""
-    return schemas.ModelDescription.model_validate(service.activate(choice.id).describe())
+    return schemas.ModelDescription.model_validate(service.activate(choice.id, choice.force).describe())
 
 
-@router.post("/model/rollback", responses=problems(404, 409, 422, 503))
-def roll_back(service: Current) -> schemas.ModelDescription:
+@router.post("/model/rollback", responses=problems(400, 404, 409, 413, 422, 503))
+def roll_back(service: Current, how: schemas.Forced | None = None) -> schemas.ModelDescription:
     """Switch back to the model that was active before this one."""
     if not service.orders.previous_model:
         raise ConflictError("no other model has been active")
-    return switch_model(service, schemas.ModelChoice(id=service.orders.previous_model))
+    return switch_model(service, schemas.ModelSwitch(id=service.orders.previous_model, force=bool(how and how.force)))

@@ -7,9 +7,10 @@ from fastapi import APIRouter
 from starlette.responses import StreamingResponse
 
 from kinewave_service.api import schemas
-from kinewave_service.api.context import Current
+from kinewave_service.api.context import Current, CurrentJobs
 from kinewave_service.api.models import BINARY
 from kinewave_service.api.schemas import problems
+from kinewave_service.errors import ConflictError
 
 router = APIRouter(prefix="/v1/recordings", tags=["recordings"])
 
@@ -19,7 +20,7 @@ _CHUNK_BYTES = 2**20
 @router.get("")
 def list_recordings(service: Current) -> list[schemas.Recording]:
     """List the recordings, newest first."""
-    return [schemas.Recording.model_validate(recording) for recording in service.recorder.describe_all()]
+    return [schemas.Recording.model_validate(one) for one in service.recorder.describe_all(service.desk.neighbours())]
 
 
 @router.post("", responses=problems(400, 409, 413, 422, 503, 507))
@@ -48,3 +49,12 @@ def download_recording(service: Current, recording_id: str) -> StreamingResponse
     size = path.stat().st_size
     headers = {"Content-Length": str(size), "Content-Disposition": f'attachment; filename="{path.name}"'}
     return StreamingResponse(_first_bytes(path, size), media_type="application/octet-stream", headers=headers)
+
+
+@router.delete("/{recording_id}", responses=problems(404, 409, 422, 507))
+def delete_recording(service: Current, jobs: CurrentJobs, recording_id: str) -> schemas.Deleted:
+    """Delete a recording that is neither running nor being trained on."""
+    if jobs.is_reading(recording_id):
+        raise ConflictError("a job is training on the recording")
+    service.recorder.delete(recording_id, service.desk.neighbours())
+    return schemas.Deleted(id=recording_id)

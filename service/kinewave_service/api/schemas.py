@@ -30,6 +30,12 @@ class Problem(BaseModel):
     detail: str = Field(examples=["there is no model '0123456789abcdef'"])
 
 
+class Deleted(BaseModel):
+    """What was deleted."""
+
+    id: str
+
+
 class Health(BaseModel):
     """The service can decode at full speed, or is waiting for a model."""
 
@@ -59,6 +65,8 @@ class Status(BaseModel):
     """What the service is doing."""
 
     state: State
+    reason: str | None = Field(description="Why the output is stalled.", examples=["the rig has closed no bin in time"])
+    warnings: list[str] = Field(description="What the user should know now.")
     model: ModelId | None
     previous_model: ModelId | None
     shadow_model: ModelId | None
@@ -75,6 +83,16 @@ class ModelChoice(Request):
     """A stored model."""
 
     id: ModelId
+
+
+class Forced(Request):
+    """Whether to insist."""
+
+    force: bool = Field(False, description="Switch even if that changes what the values mean to a moving rig.")
+
+
+class ModelSwitch(ModelChoice, Forced):
+    """A stored model to switch to."""
 
 
 class ModelSummary(BaseModel):
@@ -127,6 +145,7 @@ class Output(BaseModel):
 
     gain: Gain
     speed_limit: SpeedLimit | None
+    auto_limit: bool = Field(description="The speed limit is drawn from the active model's training.")
     stall_ms: StallMs
     baseline_s: TrackingS | None
     bias_s: TrackingS | None
@@ -138,6 +157,7 @@ class OutputChange(Request):
 
     gain: Gain = 1.0
     speed_limit: SpeedLimit | None = None
+    auto_limit: bool = Field(True, description="True goes back to the model's own limit, whatever speed_limit says.")
     stall_ms: StallMs = 100.0
     baseline_s: TrackingS | None = None
     bias_s: TrackingS | None = None
@@ -159,6 +179,7 @@ class Recording(BaseModel):
     bytes: int
     active: bool
     error: str | None = Field(description="Why it ended early.")
+    own: bool = Field(description="This service made it, not another on the same data folder.")
 
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:

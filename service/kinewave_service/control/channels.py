@@ -3,12 +3,14 @@
 import logging
 import threading
 import time
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 from kinewave.base.errors import KinewaveError
 from kinewave_service.control.service import Service
 from kinewave_service.errors import NotFoundError
-from kinewave_service.monitoring.health import Health, Reading
+from kinewave_service.monitoring.health import Health, Reading, Verdict
+from kinewave_service.monitoring.mismatches import mismatches
 
 log = logging.getLogger("kinewave")
 
@@ -16,7 +18,7 @@ _FAULTS = ("silent", "noisy", "shifted")
 _MOST_DROPPED_SHARE = 0.5
 """If more than this is unhealthy, the cause is not in the electrodes, and dropping them would not mend it."""
 _HEALTHY_CHECKS = 10
-_LEAST_WAIT_S = 0.02
+_LEAST_WAIT_S, _LOOK_S = 0.02, 2.0
 
 
 class Channels:
@@ -28,13 +30,29 @@ class Channels:
         """Those that were dropped automatically, and how many checks each has since passed in a row."""
         self._insisted: set[int] = set()
         """Those that a user switched on although unhealthy."""
-        self._lock = threading.RLock()
+        self._lock, self._reading = threading.RLock(), threading.Lock()
+        self.mismatches: list[str] = []
+        self._looked_at: object = None
         service.monitor.listeners.append(self._health)
 
     def _readings(self) -> tuple[dict[int, Reading], dict[int, dict[str, Any]], set[int]]:
-        model = self._service.model
-        trained = model.trained_channels if model else {}
-        return self._health.readings(trained), trained, model.used_channels if model else set()
+        """Join the engine's verdicts to the monitor's. One thread at a time does, so that Stop gets its turn."""
+        model, failures = self._service.model, self._service.monitor.failures
+        with self._reading:
+            trained = model.trained_channels if model else {}
+            readings = self._health.readings(trained)
+            self.mismatches = mismatches(readings, model) if model else []
+            for channel in failures.keys() & readings.keys():
+                readings[channel] = replace(readings[channel], verdict=cast("Verdict", failures[channel]))
+            return readings, trained, model.used_channels if model else set()
+
+    def look_for_mismatches(self) -> None:
+        """Bring `mismatches` up to date, and log any."""
+        if self._looked_at != (seen := (self._health.version, self._service.model)):
+            self._looked_at = seen
+            self._readings()
+            for mismatch in self.mismatches:
+                self._service.monitor.warn(mismatch, mismatch)
 
     def describe(self) -> list[dict[str, Any]]:
         """List every electrode of the latest stream, or that the model knows."""
@@ -44,6 +62,7 @@ class Channels:
                 "id": channel,
                 "enabled": channel not in disabled,
                 "automatic": channel in self._automatic,
+                "left_out": channel in self._service.monitor.failures,
                 "in_model": channel in used,
                 "health": reading.verdict,
                 "rate_hz": reading.rate_hz,
@@ -67,7 +86,7 @@ class Channels:
             self._insisted |= {channel} if enabled and described["health"] in _FAULTS else set()
         return described | {"enabled": enabled, "automatic": False}
 
-    def replace(self, disabled: frozenset[int]) -> None:
+    def disable_only(self, disabled: frozenset[int]) -> None:
         """Set by hand all that are off."""
         with self._lock:
             switched_on = self._service.orders.disabled - disabled
@@ -100,6 +119,7 @@ class Channels:
 
     def watch(self) -> None:
         """For as long as the process lives, drop electrodes if `auto_drop` is set, and restore those it dropped."""
+        looked = 0.0
         while self._health.updated.wait():
             self._health.updated.clear()
             if self._service.orders.output.auto_drop or self._automatic:
@@ -107,4 +127,7 @@ class Channels:
                     self._check()
                 except KinewaveError as error:
                     self._service.monitor.warn("auto_drop", f"Electrodes could not be dropped: {error}")
+            if time.monotonic() > looked + _LOOK_S:
+                looked = time.monotonic()
+                self.look_for_mismatches()
             time.sleep(_LEAST_WAIT_S)

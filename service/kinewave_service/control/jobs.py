@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import secrets
+import shutil
 import subprocess
 import sys
 import threading
@@ -85,28 +86,42 @@ class Jobs:
             raise NotFoundError(f"the job is {job.state}, and has no report")
         return self._folder / f"{job.id}.html"
 
-    def start(self, recording_id: str | None, *, refit: bool, activate: bool, **options: Any) -> Job:
+    def _latest_recording(self) -> str | None:
+        """Find the latest that this service made. In a folder that was never shared, that is any."""
+        alone, recordings = not self._service.desk.is_shared(), self._service.recorder.describe_all()
+        return next((one["id"] for one in recordings if one["own"] or alone), None)
+
+    def is_reading(self, recording_id: str) -> bool:
+        """Tell whether a job is training on a recording."""
+        return any(job.state == "running" and job.recording == recording_id for job in self.all())
+
+    def start(
+        self, recording_id: str | None, *, refit: bool, activate: bool, force: bool, exclude: list[int], **options: Any
+    ) -> Job:
         """Train on a recording, by default the latest, stopping it if need be. `options` are the trainer's flags."""
         service = self._service
         with self._lock:
             if any(job.state == "running" for job in self._jobs.values()):
                 raise ConflictError("another job is running; wait for it, or cancel it")
-            recording_id = recording_id or next((one["id"] for one in service.recorder.describe_all()), None)
+            recording_id = recording_id or self._latest_recording()
             if recording_id is None or (refit and not service.model):
                 raise ConflictError(
-                    "there is no recording to train on" if recording_id is None else "no model is active to refit"
+                    "this service has no recording to train on"
+                    if recording_id is None
+                    else "no model is active to refit"
                 )
             source = service.recorder.path(recording_id)
+            scratch = self._folder / secrets.token_hex(6)
             try:
-                self._folder.mkdir(exist_ok=True)
+                scratch.mkdir(parents=True)
             except OSError as error:
                 raise StorageError(f"cannot write {self._folder}: {error.strerror}") from error
             if recording_id == service.recorder.active:
                 service.stop_recording()
-            job = Job(
-                secrets.token_hex(6), recording_id, {**options, "refit": refit, "activate": activate}, datetime.now(UTC)
-            )
-            files = {"output": self._folder / f"{job.id}.kwm", "report": self._folder / f"{job.id}.html"}
+            options["exclude"] = ",".join(map(str, sorted({*exclude, *service.orders.disabled}))) or None
+            asked = {**options, "refit": refit, "activate": activate, "force": force}
+            job = Job(scratch.name, recording_id, asked, datetime.now(UTC))
+            files = {"output": scratch / "model.kwm", "report": scratch / "report.html"}
             if refit and service.model:
                 files["refit"] = service.models.path(service.model.id)
             flags = [
@@ -144,10 +159,7 @@ class Jobs:
             except (KinewaveError, OSError, ValueError) as error:  # A job left running would block all others.
                 job.error, job.state = str(error), "failed"
                 log.error("Job %s failed: %s", job.id, error)
-            report = [] if job.state == "done" else [output.with_suffix(".html")]
-            for leftover in (output, *report, *self._folder.glob(".*.part*")):
-                with suppress(OSError):
-                    leftover.unlink()
+            shutil.rmtree(output.parent, ignore_errors=True)
 
     def _finish(self, job: Job, status: int, printed: str, output: Path) -> None:
         if status:
@@ -159,12 +171,13 @@ class Jobs:
             )
         model, scores = load_model(output), json.loads(printed)
         self._service.models.add(model)
+        output.with_name("report.html").replace(self._folder / f"{job.id}.html")
         job.model, job.r2, job.basic_r2 = model.id, scores["r2"], (scores["basic_test"] or {}).get("r2")
         if job.options["activate"]:
             try:
-                if job.r2 is not None and job.r2 <= 0:
-                    raise KinewaveError("it does no better than predicting the mean")
-                self._service.activate(model.id)
+                if scores["doubts"] and not job.options["force"]:
+                    raise KinewaveError("; ".join(scores["doubts"]))
+                self._service.activate(model.id, job.options["force"])
                 job.activated = True
             except KinewaveError as error:
                 job.warnings.append(f"the model was stored, but not activated: {error}")

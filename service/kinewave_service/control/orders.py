@@ -1,10 +1,7 @@
 """What the engine should be doing, as one value."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from pydantic import TypeAdapter, ValidationError
-
-from kinewave.base.errors import KinewaveError
 from kinewave_service.settings import OutputSettings
 
 
@@ -20,17 +17,19 @@ class Orders:
     disabled: frozenset[int] = frozenset()
     """The channels that are switched off."""
 
-    def to_json(self) -> bytes:
-        """Return what `from_json` restores."""
-        return _JSON.dump_json(self)
+    def resumed(self, given_then: "Orders", given_now: "Orders") -> "Orders":
+        """Return these orders, stopped. Only what the command line newly asks for overrides them."""
+        now, then, default = vars(given_now.output), vars(given_then.output), vars(OutputSettings())
+        asked = {name: now[name] for name in now if now[name] not in (then[name], default[name])}
+        if "speed_limit" in asked or "auto_limit" in asked:
+            asked |= {name: now[name] for name in ("speed_limit", "auto_limit")}
+        model = self.model if given_now.model in (None, given_then.model) else given_now.model
+        return replace(self, model=model or given_now.model, running=False, output=replace(self.output, **asked))
 
-    @staticmethod
-    def from_json(text: bytes) -> "Orders":
-        """Restore saved orders, which need not be trusted."""
-        try:
-            return _JSON.validate_json(text)
-        except ValidationError as error:
-            raise KinewaveError(f"the saved state is damaged: {error.errors()[0]['msg']}") from None
-
-
-_JSON = TypeAdapter(Orders)
+    def differences(self, other: "Orders") -> list[str]:
+        """Say in words what these orders have that others lack."""
+        ours, theirs = vars(self.output), vars(other.output)
+        found = [f"model {self.model}"] * (self.model not in (None, other.model))
+        found += [f"{name} {ours[name]}" for name in ours if ours[name] != theirs[name]]
+        off = ", ".join(map(str, sorted(self.disabled - other.disabled)))
+        return found + [f"electrodes {off} switched off"] * bool(off)

@@ -11,14 +11,23 @@ from kinewave.base.errors import KinewaveError
 from kinewave.decoding.planning import lay_out
 from kinewave.decoding.state import COUNTERS, Plan
 from kinewave.model.dropping import noise_precision, without_channels
+from kinewave.model.limits import speed_limit
 from kinewave.model.spec import Model
+from kinewave_service.control.desk import Desk
 from kinewave_service.control.orders import Orders
 from kinewave_service.control.supervisor import Supervisor
-from kinewave_service.engine.shared import ENGINE_COUNTERS, STREAM_COUNTERS_AT
-from kinewave_service.errors import ConflictError, UnavailableError
+from kinewave_service.engine.shared import (
+    ENGINE_COUNTERS,
+    OBEYED,
+    PARENT_BEATS,
+    PARENT_TIMEOUTS,
+    STOPPED,
+    STREAM_COUNTERS_AT,
+)
+from kinewave_service.errors import ConflictError
 from kinewave_service.monitoring.monitor import Monitor
 from kinewave_service.monitoring.shadow import ShadowScore
-from kinewave_service.settings import OutputSettings, Settings
+from kinewave_service.settings import Settings
 from kinewave_service.storage.models import ModelStore
 from kinewave_service.storage.recorder import Recorder
 
@@ -30,6 +39,7 @@ COUNTER_MEANINGS = {
     "off_pace_seconds": "Seconds in which the rig's clock ran at under half or over twice real time",
     "engine_restarts": "Times that the engine died or hung, and was replaced",
 }
+_SAVE_POSITION_S = 0.1
 
 
 class Service:
@@ -37,110 +47,188 @@ class Service:
 
     def __init__(self, settings: Settings, model: Model | None) -> None:
         """Bind the engine's ports. It warms up in the background once `run` is called."""
+        self._precision, self._limit_of = lru_cache(maxsize=2)(noise_precision), lru_cache(maxsize=2)(speed_limit)
+        self._changing = threading.RLock()
+        """Held from working out a change until it is saved. Stop never takes it."""
+        self._saving, self._recording_lock, self._closing = threading.Lock(), threading.Lock(), threading.Event()
+        self.notices: dict[str, str] = {}
+        """What the user should know, by topic."""
+        self.engine = Supervisor(settings, self._restore)
+        self._words, self._timeouts = self.engine.shared.counters, 0
         try:
             self.models = ModelStore(settings.data_dir / "models")
-            self.recorder = Recorder(settings.data_dir / "recordings", lambda id_: self.models.path(id_).read_bytes())
-        except OSError as error:
-            raise KinewaveError(f"cannot use --data-dir {settings.data_dir}: {error.strerror}") from error
-        if model:
-            self.models.add(model)
-        self.orders = Orders(model=model.id if model else None, output=settings.output)
-        """Replaced, under the engine's lock, once the engine has taken a change."""
-        self.model = model
-        self.shadow: ShadowScore | None = None
-        self._precision = lru_cache(maxsize=2)(noise_precision)
-        self._planning = threading.RLock()
-        """Held while plans are worked out, which takes too long to hold up a stop for."""
-        self.engine = Supervisor(settings, self._restore)
+            if model:
+                self.models.add(model)
+            given = Orders(model=model.id if model else None, output=settings.output)
+            self.desk = Desk(settings.data_dir / "state", settings.ingest, given, settings.resume)
+            self.recorder = Recorder(settings.data_dir / "recordings", self.models.content, self.desk.name)
+        except (OSError, KinewaveError) as error:
+            self.engine.close()
+            if isinstance(error, OSError):
+                raise KinewaveError(f"cannot use --data-dir {settings.data_dir}: {error.strerror or error}") from error
+            raise
         self.monitor = Monitor(self.engine.shared, self.recorder)
-        self._closing = threading.Event()
-        self._recording_lock = threading.Lock()
+        self._begin_with(self.desk.saved.orders, model)
+
+    def _begin_with(self, orders: Orders, given: Model | None) -> None:
+        self._notify("start", self.desk.notice)
+        self.model = given if given and given.id == orders.model else self._stored(orders.model)
+        self.shadow = ShadowScore(shadow) if (shadow := self._stored(orders.shadow)) else None
+        self.monitor.listeners.extend([self.shadow] if self.shadow else [])
+        self.monitor.position, self._words[STOPPED] = self.desk.saved.position, not orders.running
+        self._orders = orders
+        self._commit(model=self.model and self.model.id, shadow=shadow and shadow.id)
+
+    def _stored(self, model_id: str | None) -> Model | None:
+        try:
+            return self.models.load(model_id) if model_id else None
+        except KinewaveError as error:
+            self._notify("model", f"A model could not be restored: {error}")
+            return None
+
+    def _notify(self, topic: str, notice: str | None) -> None:
+        if notice and self.notices.get(topic) != notice:
+            log.warning("%s", notice)
+        self.notices = {key: text for key, text in (self.notices | {topic: notice or ""}).items() if text}
+
+    @property
+    def orders(self) -> Orders:
+        """What the engine should be doing. Whether it runs is kept in shared memory, where Stop writes it."""
+        return replace(self._orders, running=not self._words[STOPPED])
+
+    @property
+    def speed_limit(self) -> float | None:
+        """The limit that is in force."""
+        return self._orders.output.limit(self._limit_of(self.model) if self.model else None)
+
+    def _commit(self, **changes: Any) -> None:
+        """Note a change that the engine has taken, and save it."""
+        with self._saving:
+            self._orders = replace(self._orders, **changes)
+            try:
+                self.desk.save(self._orders, self.monitor.position)
+                self._notify("state", None)
+            except KinewaveError:
+                self._notify("state", "The service's state cannot be saved, so a crash would lose the latest changes")
+
+    def _keep_position(self) -> None:
+        while not self._closing.wait(_SAVE_POSITION_S):
+            if self.monitor.position != self.desk.saved.position:
+                self._commit()
 
     def run(self) -> None:
         """Watch the engine until `close`."""
         threading.Thread(target=self.monitor.run, args=(self._closing,), daemon=True).start()
+        threading.Thread(target=self._keep_position, daemon=True).start()
         self.engine.watch()
 
-    def close(self) -> None:
-        """End the engine, and finish any recording."""
+    def beat(self) -> None:
+        """Show the engine that a Stop could reach it. Call it from the loop that answers requests."""
+        self._words[PARENT_BEATS] += 1
+        if self._timeouts != self._words[PARENT_TIMEOUTS]:
+            self._timeouts = self._words[PARENT_TIMEOUTS]
+            self._notify("start", "The service froze, so the engine stopped itself. Press Start to resume")
+
+    def close(self, cleanly: bool) -> None:
+        """End the engine, finish any recording, and save the state."""
         self.engine.close()
         self._closing.set()
         self.monitor.catch_up()
         self.recorder.close(marked=False)
+        self._commit()
+        self.desk.leave(cleanly)
 
     def _plan(self, model: Model, disabled: frozenset[int]) -> Plan:
         dropped = disabled & model.used_channels
         return lay_out(without_channels(model, dropped, self._precision(model) if dropped else None), disabled)
 
     def _restore(self) -> None:
-        self.engine.call("configure", self.orders.output)
-        if not self.orders.running:
-            self.engine.call("run", False)
-        self.engine.call("disable", sorted(self.orders.disabled), None, None)
+        orders = self._orders
+        self.engine.call("configure", orders.output)
+        self.engine.call("disable", sorted(orders.disabled), None, None)
         if self.model:
-            self.engine.call("use_model", self._plan(self.model, self.orders.disabled))
+            self.engine.call("use_model", self._plan(self.model, orders.disabled))
+            self.monitor.catch_up()
+            self.engine.call("hold", list(self.monitor.position))
         if self.shadow:
-            self.engine.call("use_shadow", self._plan(self.shadow.model, self.orders.disabled))
+            self.engine.call("use_shadow", self._plan(self.shadow.model, orders.disabled))
         if self.engine.restarts:
             self.engine.call("restarted")
         self.engine.call("admit")
 
     def set_running(self, running: bool) -> None:
-        """Start or stop the output. A stop never fails: an engine that is not there yet begins stopped."""
-        with self.engine.lock:
-            self.orders = replace(self.orders, running=running)
-            with suppress(UnavailableError):
-                self.engine.call("run", running)
+        """Start or stop the output. It never waits or fails: any engine, now or later, reads the word that it sets."""
+        self._words[STOPPED] = not running
+        if running:
+            self._notify("start", None)
         log.info("Decoding %s", "started" if running else "stopped")
+
+    @property
+    def is_obeyed(self) -> bool:
+        """Whether the engine has acted on the latest Start or Stop, or there is none to do so."""
+        return self._words[OBEYED] == self._words[STOPPED] or not self.engine.ready.is_set()
 
     def reset(self) -> None:
         """Restart the filter."""
         self.engine.call("reset")
 
-    def configure(self, **changes: Any) -> OutputSettings:
+    def configure(self, **changes: Any) -> None:
         """Change some of the output settings."""
-        with self.engine.lock:
-            output = replace(self.orders.output, **changes)
+        with self._changing, self.engine.lock:
+            output = replace(self._orders.output, **changes)
             self.engine.call("configure", output)
-            self.orders = replace(self.orders, output=output)
+            self._commit(output=output)
         log.info("Output settings: %s", output)
-        return output
 
-    def activate(self, model_id: str) -> Model:
-        """Switch to a stored model at a bin's edge."""
-        model = self.models.load(model_id)
-        with self._planning:
-            plan = self._plan(model, self.orders.disabled)
-            with self.engine.lock:
-                if self.model is None or self.model.id != model.id:
-                    self.engine.call("use_model", plan)
-                    self.orders = replace(self.orders, model=model.id, previous_model=self.orders.model)
+    def activate(self, model_id: str, force: bool = False) -> Model:
+        """Switch to a stored model at a bin's edge; with `force`, even if it changes what a moving rig is sent."""
+        with self._changing:
+            model = self.models.load(model_id)
+            if model.id != self._orders.model:
+                plan = self._plan(model, self._orders.disabled)
+                with self.engine.lock:
+                    self.engine.call("use_model", plan, force)
                     self.model = model
-                    log.info("Model %s is active", model.id)
+                    self._commit(model=model.id, previous_model=self._orders.model)
+                self._notify("model", None)
+                log.info("Model %s is active", model.id)
         return model
 
     def set_shadow(self, model_id: str | None) -> None:
         """Run a stored model in shadow, or none."""
-        score = ShadowScore(self.models.load(model_id)) if model_id is not None else None
-        with self._planning:
-            plan = self._plan(score.model, self.orders.disabled) if score else None
+        with self._changing:
+            score = ShadowScore(self.models.load(model_id)) if model_id is not None else None
+            plan = self._plan(score.model, self._orders.disabled) if score else None
             with self.engine.lock:
                 self.engine.call("use_shadow", plan)
                 if self.shadow:
                     self.monitor.listeners.remove(self.shadow)
                 self.monitor.catch_up()
-                self.orders, self.shadow = replace(self.orders, shadow=model_id), score
+                self.shadow = score
                 self.monitor.listeners.extend([score] if score else [])
+                self._commit(shadow=model_id)
 
     def disable(self, channels: frozenset[int]) -> None:
         """Switch these electrodes off, and all others on, between two bins."""
-        with self._planning:
+        with self._changing:
             models = self.model, self.shadow.model if self.shadow else None
             plans = [self._plan(model, channels) if model else None for model in models]
             with self.engine.lock:
                 self.engine.call("disable", sorted(channels), *plans)
-                self.orders = replace(self.orders, disabled=channels)
+                self._commit(disabled=channels)
         log.info("Electrodes switched off: %s", ", ".join(map(str, sorted(channels))) or "none")
+
+    def delete_model(self, model_id: str) -> None:
+        """Delete a stored model that no service on the data folder is running."""
+        with self._changing:
+            in_use = [self._orders, *(saved.orders for saved in self.desk.neighbours().values() if saved)]
+            if any(model_id in (orders.model, orders.shadow) for orders in in_use):
+                raise ConflictError("the model is active or in shadow, so it cannot be deleted")
+            self.monitor.catch_up()
+            self.recorder.flush()  # It may have yet to copy the model.
+            self.models.delete(model_id)
+            if self._orders.previous_model == model_id:
+                self._commit(previous_model=None)
 
     def start_recording(self, name: str) -> str:
         """Begin a recording, and return its id."""
@@ -183,6 +271,12 @@ class Service:
         """Say in a word what the service is doing."""
         if not self.engine.ready.is_set():
             return "restarting" if self.engine.restarts else "starting"
-        if not self.orders.running:
+        if self._words[STOPPED]:
             return "stopped"
-        return self.monitor.flow if self.model else "no_model"
+        return "no_model" if not self.model else "stalled" if self.engine.is_frozen else self.monitor.flow
+
+    def reason(self) -> str | None:
+        """Say why the output is stalled, if it is."""
+        if self.state() != "stalled":
+            return None
+        return "the engine is not responding" if self.engine.is_frozen else self.monitor.reason

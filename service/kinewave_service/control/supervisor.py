@@ -5,24 +5,23 @@ import multiprocessing
 import pickle
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
 from kinewave.base.errors import KinewaveError
 from kinewave_service.engine.process import run_engine
-from kinewave_service.engine.shared import Shared
+from kinewave_service.engine.shared import ENGINE_BEATS, QUITTING, STOPPED, Shared
 from kinewave_service.errors import ConflictError, UnavailableError
 from kinewave_service.settings import Settings
 
 log = logging.getLogger("kinewave")
 
 _WARM_TIMEOUT_S = 600.0
-_ANSWER_TIMEOUT_S = 5.0
 _RETRY_S = 1.0
-_PING_S = 1.0
+_LOOK_S = 0.1
+_LOOKS_UNTIL_FROZEN, _LOOKS_UNTIL_HUNG = 10, 50
 
 
 class Supervisor:
@@ -40,6 +39,8 @@ class Supervisor:
         self._restore = restore
         self._closing = threading.Event()
         self._reachable = False
+        self._still_looks = 0
+        self._launching = threading.Lock()
         self._process: BaseProcess
         self._pipe: Connection
         self._launch()
@@ -49,9 +50,27 @@ class Supervisor:
         """The engine's process id."""
         return self._process.pid
 
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the engine's loop has not turned for a second."""
+        return self._still_looks >= _LOOKS_UNTIL_FROZEN
+
+    def _watch_beats(self) -> None:
+        """Kill an engine that hangs. This takes no lock, and so frees whoever is waiting on it while holding one.
+
+        Looks are counted, not time, so that a parent which was itself frozen does not blame the engine.
+        """
+        beats = 0
+        while not self._closing.wait(_LOOK_S):
+            before, beats = beats, self.shared.counters[ENGINE_BEATS]
+            self._still_looks = self._still_looks + 1 if self._reachable and beats == before else 0
+            if self._still_looks == _LOOKS_UNTIL_HUNG:
+                log.error("The engine has hung for %g s, so it is being replaced", _LOOK_S * _LOOKS_UNTIL_HUNG)
+                self._process.kill()
+
     def _launch(self) -> None:
         """Start a process, and wait until it has bound its ports."""
-        with self.lock:  # So that `close` either prevents this process or ends it.
+        with self._launching:  # So that `close` either prevents this process or ends it.
             if self._closing.is_set():
                 raise UnavailableError("the service is closing")
             self._pipe, theirs = self._context.Pipe()
@@ -61,12 +80,11 @@ class Supervisor:
             with theirs:
                 process.start()
             self._process = process
-        self.settings = replace(self.settings, **self._answer(_WARM_TIMEOUT_S))
+        self.settings = replace(self.settings, **self._answer())
 
-    def _answer(self, timeout_s: float) -> Any:
+    def _answer(self) -> Any:
         try:
-            if not self._pipe.poll(timeout_s):
-                log.error("The engine has not answered for %g s, so it is being replaced", timeout_s)
+            if not self._pipe.poll(_WARM_TIMEOUT_S):
                 self._process.kill()
             result, error = self._pipe.recv()
         except (EOFError, OSError):
@@ -87,26 +105,27 @@ class Supervisor:
                 self._pipe.send(message)
             except OSError:
                 raise UnavailableError("the engine is starting; try again in a moment") from None
-            return self._answer(_ANSWER_TIMEOUT_S)
+            return self._answer()
 
     def watch(self) -> None:
         """Keep an engine running until `close`. Raise if the first one never gets ready."""
+        threading.Thread(target=self._watch_beats, daemon=True).start()
         while True:
             try:
-                self._answer(_WARM_TIMEOUT_S)
+                self._answer()
                 with self.lock:
                     self._reachable = True
                     self._restore()
                     self.ready.set()
-                while self._process.is_alive():
-                    self._process.join(_PING_S)
-                    self.call("ping")
+                wait([self._process.sentinel])
             except KinewaveError:
-                if not (self.ready.is_set() or self.restarts or self._closing.is_set()):
+                if not (self.ready.is_set() or self.restarts or self.shared.counters[QUITTING]):
                     raise
             self.ready.clear()
             self._end_process(0)
-            if self._closing.is_set():
+            with self.lock:  # Whoever was talking to it has now been told.
+                self._pipe.close()
+            if self._closing.is_set() or self.shared.counters[QUITTING]:
                 return
             self.restarts += 1
             self.last_failure = f"the engine ended with status {self._process.exitcode}"
@@ -127,17 +146,18 @@ class Supervisor:
         return False
 
     def _end_process(self, grace_s: float) -> None:
-        with self.lock:
+        with self._launching:
             self._reachable = False
             self._process.join(grace_s)
             self._process.kill()
             self._process.join()
 
+    def dismiss(self) -> None:
+        """Have the engine send a last zero and end. This never waits, so a signal handler may call it."""
+        self.shared.counters[STOPPED] = self.shared.counters[QUITTING] = 1
+
     def close(self) -> None:
-        """Let the engine send a last zero, and end it."""
+        """Dismiss the engine, and see that it ends."""
+        self.dismiss()
         self._closing.set()
-        with self.lock:
-            if self._reachable:
-                with suppress(OSError):
-                    self._pipe.send(("quit", b""))
-            self._end_process(1.0 if self._reachable else 0)
+        self._end_process(1.0 if self._reachable else 0)

@@ -1,5 +1,6 @@
 // Carry out what the user asks for, and say why if it fails.
 
+import { request } from "./api.js";
 import { $, setText } from "./dom.js";
 import { refresh } from "./store.js";
 
@@ -22,3 +23,8 @@ export function onSubmit(form, handler) {
 }
 
 $("dismiss").onclick = () => ($("failure").hidden = true);
+
+export function offerDelete(button, what, path, inUse) {
+  button.disabled = inUse;
+  button.onclick = () => confirm(`Delete ${what} for good?`) && act(`delete ${what}`, () => request("DELETE", path));
+}

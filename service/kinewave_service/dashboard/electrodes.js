@@ -7,7 +7,7 @@ import { number } from "./format.js";
 
 const MARKS = { silent: "○", noisy: "▲", shifted: "◆" };
 const grid = $("electrodes");
-const isHarmful = (channel) => channel.enabled && channel.in_model && channel.health in MARKS;
+const isHarmful = (channel) => channel.enabled && !channel.left_out && channel.in_model && channel.health in MARKS;
 
 function describe(channel) {
   const trained = (value, digits) => (value === null ? "" : ` (trained ${number(value, digits)})`);
@@ -16,6 +16,7 @@ function describe(channel) {
     `${number(channel.rate_hz, 1)} Hz${trained(channel.trained_rate_hz, 1)}`,
     channel.size !== null && `size ${number(channel.size, 1)}${trained(channel.trained_size, 1)}`,
     !channel.enabled && (channel.automatic ? "dropped automatically" : "switched off"),
+    channel.left_out && "left out until it recovers",
     !channel.in_model && "not used by the model",
   ].filter(Boolean).join(", ");
 }

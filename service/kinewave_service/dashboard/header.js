@@ -27,6 +27,7 @@ function bannerOf({ link, status, rig, reason }) {
   const { state, engine } = status;
   if (state === "restarting") return [`The engine is restarting. ${engine.last_failure ?? ""}`, "bad"];
   if (state === "starting") return ["The engine is starting.", "calm"];
+  if (state === "stalled" && rig === "live") return [`No movement is being sent, because ${status.reason}.`, "bad"];
   if (rig === "never") return [`Waiting for a rig at ${engine.ingest}`, "calm"];
   if (rig === "gone") return ["The rig is gone or stalled: no new data is being decoded.", "bad"];
   return state === "stopped" ? ["Decoding is stopped. Press Start to resume.", "warn"] : [];
@@ -50,6 +51,7 @@ export function render(store) {
   setText($("rig"), status.rig === null ? "none" : status.rig || "unnamed");
   setText($("model"), shortId(status.model));
   showText($("recording-error"), status.recording_error && `Recording failed: ${status.recording_error}`);
+  showText($("warnings"), status.warnings.map((warning) => `${warning}.`).join("\n"));
   $("recording-mark").hidden = !status.recording;
   $("start").disabled = status.state !== "stopped";
 }

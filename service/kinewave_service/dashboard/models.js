@@ -1,6 +1,6 @@
 // The stored models, and the shadow's scores.
 
-import { act } from "./actions.js";
+import { act, offerDelete } from "./actions.js";
 import { download, request } from "./api.js";
 import { $, setText, syncList } from "./dom.js";
 import { moment, number, shortId } from "./format.js";
@@ -23,6 +23,7 @@ export function render({ models, status, shadow }) {
     shadowing.disabled = !isShadow && (isActive || !status.model);
     activate.onclick = () => act("activate the model", () => request("PUT", "/model", { id }));
     shadowing.onclick = () => act("change the shadow", () => request("PUT", "/shadow", { id: isShadow ? null : id }));
+    offerDelete(row.querySelector(".delete"), `model ${shortId(id)}`, `/models/${id}`, isActive || isShadow);
     save.onclick = () => act("download the model", () => download(`/models/${id}`, `${id}.kwm`));
   });
   $("rollback").disabled = !status?.previous_model;

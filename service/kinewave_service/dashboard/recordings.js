@@ -1,6 +1,6 @@
 // Start, stop, list and download recordings.
 
-import { act, onSubmit } from "./actions.js";
+import { act, offerDelete, onSubmit } from "./actions.js";
 import { download, request } from "./api.js";
 import { $, setText, syncList } from "./dom.js";
 import { elapsed, moment, size } from "./format.js";
@@ -11,6 +11,7 @@ export function render({ recordings, status }) {
     setText(row.querySelector("b"), name || id);
     setText(row.querySelector(".note"), `${active ? "Running" : moment(started)}, ${size(bytes)}`);
     setText(row.querySelector(".error"), error ?? "");
+    offerDelete(row.querySelector(".delete"), `recording ${name || id}`, `/recordings/${id}`, active);
     row.querySelector("button").onclick = () =>
       act("download the recording", () => download(`/recordings/${id}/file`, `${id}.kwr`));
   });

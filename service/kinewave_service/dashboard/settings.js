@@ -32,7 +32,8 @@ $("settings").oninput = ({ target }) => {
 onSubmit($("settings"), () =>
   act("change the settings", async () => {
     const change = Object.fromEntries([...edited].map((input) => [input.name, valueOf(input)]));
-    await request("PATCH", "/settings", change);
+    // An empty limit goes back to the model's own: the page offers no way to have none.
+    await request("PATCH", "/settings", change.speed_limit === null ? { ...change, auto_limit: true } : change);
     for (const input of edited) if (valueOf(input) === change[input.name]) edited.delete(input);
     showEdited();
   }),

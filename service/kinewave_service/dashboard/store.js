@@ -33,11 +33,11 @@ async function getAll(...names) {
 let movedAt = -Infinity;
 
 /** Judge by the count of messages, since the state says nothing of the rig while stopped or with no model. */
-function judgeRig({ state, counters: { messages } }) {
+function judgeRig({ reason, counters: { messages } }) {
   const before = store.status?.counters.messages;
   if (messages !== before) movedAt = performance.now();
   if (!messages) return "never";
-  return state === "stalled" || performance.now() - movedAt > RIG_GONE_MS ? "gone" : "live";
+  return reason?.startsWith("the rig has") || performance.now() - movedAt > RIG_GONE_MS ? "gone" : "live";
 }
 
 let asked = 0;

@@ -9,7 +9,7 @@ from kinewave.protocol.wire import Message
 from kinewave_service.engine.loop import Engine
 from kinewave_service.settings import OutputSettings
 
-DEFERRED = frozenset({"use_model", "use_shadow", "disable", "start_recording", "ping"})
+DEFERRED = frozenset({"use_model", "use_shadow", "disable", "start_recording"})
 """These wait, while a stream is live, until a bin has just closed: the longest time before the next one."""
 
 
@@ -25,16 +25,6 @@ class Commands:
         """Begin to take messages, now that the model and the settings are in place."""
         self.admitting = True
 
-    def ping(self) -> None:
-        """Show that the loop is turning."""
-
-    def run(self, running: bool) -> None:
-        """Start or stop. Decoding goes on while stopped, so that a start needs no time to settle."""
-        self._session.running = running
-        self._engine.note({"change": "start" if running else "stop"})
-        if not running:
-            self._engine.halt("stopped")
-
     def reset(self) -> None:
         """Restart the filter."""
         self._session.reset(None)
@@ -46,9 +36,11 @@ class Commands:
         self._engine.adjust_stall()
         self._engine.note({"change": "settings", "settings": asdict(settings)})
 
-    def use_model(self, plan: Plan) -> None:
+    def use_model(self, plan: Plan, force: bool = True) -> None:
         """Switch at the edge of the open bin. A model that cannot decode the live stream is refused."""
         ends_stream = False
+        if not force and self._engine.is_moving and (change := self._session.change_of_meaning(plan)):
+            raise KinewaveError(f"a rig is moving, and {change}; press Stop first, or set force")
         try:
             stream = self._session.primed(plan)
         except KinewaveError:
@@ -60,6 +52,7 @@ class Commands:
         self._session.switch(stream)
         self._engine.adjust_stall()
         self._engine.note({"change": "model", "ends_stream": ends_stream, **self._model()})
+        self._engine.update_rig()
 
     def use_shadow(self, plan: Plan | None) -> None:
         """Start, change or end the shadow model."""
@@ -75,10 +68,21 @@ class Commands:
             session.shadow[0].reweight(shadow_plan)
         self._engine.note({"change": "channels", "disabled": channels})
 
+    def hold(self, position: list[float]) -> None:
+        """Have a position model rest where the last engine left it."""
+        output = self._session.output
+        if (
+            output
+            and self._session.stream
+            and self._session.stream.plan.filter.is_position
+            and len(position) == len(output.at_rest)
+        ):
+            output.at_rest = position
+
     def restarted(self) -> None:
         """Tell subscribers, who may still be acting on a dead engine's last estimate, to stand still."""
         self._engine.note({"change": "engine_restarted"})
-        self._engine.halt("stalled")
+        self._engine.halt("the engine was restarted")
 
     def start_recording(self, name: str) -> None:
         """Mark the journal, with all that is needed to replay from here."""

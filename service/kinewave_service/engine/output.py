@@ -1,14 +1,18 @@
 """Turn the decoder's rows into `estimate` messages, with the gain and the speed limit applied."""
 
 import math
+import time
 from typing import Any
 
 import msgpack
 
 from kinewave.base.arrays import Floats
 from kinewave.decoding.planning import baseline_rate
+from kinewave.decoding.state import REASONS
 from kinewave.decoding.stream import Stream
-from kinewave_service.engine.shared import LIMITED
+from kinewave.protocol.wire import TOO_OLD
+from kinewave_service.engine.pacing import ALL_FRESH
+from kinewave_service.engine.shared import LIMITED, OVERDUE
 from kinewave_service.settings import OutputSettings
 
 
@@ -24,47 +28,58 @@ class Output:
         """What a stop or a stall sends: zero velocity, or the last position."""
         self.bias = [0.0] * self._p
         self._pack = msgpack.Packer().pack
-        self._message: dict[str, Any] = dict.fromkeys(("type", "bin", "time_ns", "value", "covariance", "state"))
-        self._message |= {"type": "estimate", "model": plan.model_id}
-        if not self._is_velocity:  # A subscriber that loses the service must know not to fall back on zero.
-            self._message["target"] = plan.target
+        self._model_limit = plan.speed_limit
+        self._message: dict[str, Any] = {"type": "estimate"} | dict.fromkeys(("bin", "time_ns", "value", "covariance"))
+        self._message |= {"state": "ok", "model": plan.model_id, "target": plan.target, "outputs": plan.outputs}
 
     def forget_bias(self) -> None:
         """Start to track the velocity's bias afresh."""
         self.bias = [0.0] * self._p
 
-    def estimates(self, rows: Floats, running: bool) -> list[bytes]:
-        """Return a message for each row."""
+    def estimates(self, rows: Floats, running: bool, fresh_from_ns: int = ALL_FRESH) -> list[bytes]:
+        """Return a message for each row. Those of bins that ended before `fresh_from_ns` carry no movement."""
         message, settings, p, frames = self._message, self.settings, self._p, []
+        limit = settings.limit(self._model_limit)
+        message["sent_ns"], message["real_time"] = time.time_ns(), fresh_from_ns != ALL_FRESH
         for row in rows.tolist():
             closed = int(row[0])
-            if not running:
-                frames.append(self.halted("stopped", closed, (closed + 1) * self._bin_ns))
+            end_ns = (closed + 1) * self._bin_ns
+            if row[-1] or not running:
+                frames.append(self.halted(REASONS[int(row[-1])] if running else None, closed, end_ns))
                 continue
-            value, covariance = row[1 : 1 + p], row[1 + p :]
+            value, covariance = row[1 : 1 + p], row[1 + p : -1]
             if settings.bias_s and self._is_velocity:
-                value, rate = (
-                    [part - bias for part, bias in zip(value, self.bias, strict=True)],
-                    baseline_rate(settings.bias_s, self._bin_ns),
-                )
-                self.bias = [bias + rate * part for part, bias in zip(value, self.bias, strict=True)]
+                value = self._unbiased(value, settings.bias_s)
+            if end_ns < fresh_from_ns:
+                self._counters[OVERDUE] += 1
+                frames.append(self.halted(TOO_OLD, closed, end_ns))
+                continue
             if settings.gain != 1.0 and self._is_velocity:
                 value = [settings.gain * part for part in value]
                 covariance = [settings.gain**2 * part for part in covariance]
-            if settings.speed_limit:
-                value = self._limited(value, settings.speed_limit)
+            if limit:
+                value = self._limited(value, limit)
             if not self._is_velocity:
                 self.at_rest = value
-            message["bin"], message["time_ns"], message["state"] = closed, (closed + 1) * self._bin_ns, "ok"
+            message["bin"], message["time_ns"] = closed, end_ns
             message["value"], message["covariance"] = value, covariance if self._has_covariance else None
             frames.append(self._pack(message))
         return frames
 
-    def halted(self, state: str, closed: int | None, time_ns: int) -> bytes:
-        """Return a `stopped` or `stalled` message."""
+    def _unbiased(self, value: list[float], bias_s: float) -> list[float]:
+        """Take the bias off a velocity, and learn from what is left, unless that is faster than anything real."""
+        value = [part - bias for part, bias in zip(value, self.bias, strict=True)]
+        if math.hypot(*value) <= self._model_limit:
+            rate = baseline_rate(bias_s, self._bin_ns)
+            self.bias = [bias + rate * part for part, bias in zip(value, self.bias, strict=True)]
+        return value
+
+    def halted(self, reason: str | None, closed: int | None, time_ns: int) -> bytes:
+        """Return a `stalled` message or, with no reason, a `stopped` one."""
         covariance = [0.0] * self._p**2 if self._has_covariance else None
-        fields = {"bin": closed, "time_ns": time_ns, "value": self.at_rest, "covariance": covariance, "state": state}
-        frame: bytes = self._pack(self._message | fields)
+        fields = {"bin": closed, "time_ns": time_ns, "value": self.at_rest, "covariance": covariance}
+        state = {"state": "stalled", "reason": reason} if reason else {"state": "stopped"}
+        frame: bytes = self._pack(self._message | fields | state | {"sent_ns": time.time_ns()})
         return frame
 
     def _limited(self, value: list[float], speed_limit: float) -> list[float]:

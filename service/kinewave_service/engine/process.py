@@ -6,35 +6,45 @@ import pickle
 import signal
 import threading
 from collections import deque
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from time import perf_counter_ns, sleep
 from typing import Any
 
 from kinewave.base.errors import KinewaveError
 from kinewave_service.engine.priority import prioritise_loop_thread, prioritise_process
-from kinewave_service.engine.shared import Shared
+from kinewave_service.engine.shared import ENGINE_BEATS, PARENT_BEATS, PARENT_TIMEOUTS, QUITTING, STOPPED, Shared
 from kinewave_service.engine.sockets import Sockets
 from kinewave_service.settings import Settings
 
-_QUIT = "quit"
 _LAST_WORDS_S = 0.5
+_PARENT_TIMEOUT_NS = 1_500_000_000
 _LONGEST_DEFERRAL_NS = 100_000_000
 _HOUSEKEEPING_NS = 1_000_000_000
 
 
-def _listen(parent: Connection, inbox: deque[tuple[str, bytes, int]]) -> None:
+def on_ending_signals(handler: Callable[[], object]) -> None:
+    """Call this at SIGTERM or SIGHUP, unless `nohup` has said to ignore it."""
+    for name in ("SIGTERM", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda *_: handler())
+
+
+def _listen(parent: Connection, inbox: deque[tuple[str, bytes, int]], ending: threading.Event) -> None:
     """Queue the parent's commands. When the parent is gone, so is this process, whatever state it is in."""
     try:
         while True:
             name, arguments = parent.recv()
             inbox.append((name, arguments, perf_counter_ns()))
     except (EOFError, OSError):
-        inbox.appendleft((_QUIT, b"", 0))
-        threading.Event().wait(_LAST_WORDS_S)
+        ending.set()
+        sleep(_LAST_WORDS_S)
         os._exit(0)
 
 
-def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connection, inbox: deque[Any]) -> None:
+def _serve(
+    settings: Settings, sockets: Sockets, shared: Shared, parent: Connection, inbox: deque[Any], ending: threading.Event
+) -> None:
     # Imported only now, so that a port in use is reported before the seconds that these can take.
     from threadpoolctl import threadpool_limits
 
@@ -54,34 +64,38 @@ def _serve(settings: Settings, sockets: Sockets, shared: Shared, parent: Connect
     prioritise_loop_thread(settings)
     parent.send((None, None))
 
-    def obey() -> bool:
-        """Carry out the oldest command. Return False if it was to quit."""
+    def obey() -> None:
         name, arguments, _ = inbox.popleft()
-        if name == _QUIT:
-            engine.halt("stopped")
-            return False
+        engine.obey_stop()
         try:
             parent.send((getattr(commands, name)(*pickle.loads(arguments)), None))
         except KinewaveError as error:
             parent.send((None, str(error)))
-        return True
 
     # A rig that is already waiting must not be welcomed with no model.
-    while not commands.admitting:
-        if not inbox:
-            sleep(0.001)
-        elif not obey():
-            return
+    words = shared.counters
+    while not (commands.admitting or words[QUITTING] or ending.is_set()):
+        words[ENGINE_BEATS] += 1
+        obey() if inbox else sleep(0.001)
 
-    tidied_ns = 0
+    tidied_ns, beats, beat_ns = 0, -1, 0
     for closed in engine.turns(settings.busy_poll, rehearsal.run):
         now_ns = perf_counter_ns()
+        words[ENGINE_BEATS] += 1
+        if words[QUITTING] or ending.is_set():
+            words[STOPPED] = 1
+            engine.halt(None)
+            return
+        if words[PARENT_BEATS] != beats:
+            beats, beat_ns = words[PARENT_BEATS], now_ns
+        elif now_ns > beat_ns + _PARENT_TIMEOUT_NS and not words[STOPPED]:
+            words[STOPPED] = 1
+            words[PARENT_TIMEOUTS] += 1
         while inbox:
             name, _, queued_ns = inbox[0]
             if name in DEFERRED and engine.live and not closed and now_ns < queued_ns + _LONGEST_DEFERRAL_NS:
                 break
-            if not obey():
-                return
+            obey()
         if now_ns > tidied_ns + _HOUSEKEEPING_NS and (closed or not engine.live):
             tidied_ns = now_ns
             sockets.connections()
@@ -93,7 +107,9 @@ def run_engine(settings: Settings, arrays: tuple[Any, Any], parent: Connection) 
     """Answer with the bound addresses, then again when warm, then once for each command."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent decides.
     inbox: deque[tuple[str, bytes, int]] = deque()
-    threading.Thread(target=_listen, args=(parent, inbox), daemon=True).start()
+    ending = threading.Event()
+    on_ending_signals(ending.set)
+    threading.Thread(target=_listen, args=(parent, inbox, ending), daemon=True).start()
     try:
         prioritise_process(settings)
         sockets = Sockets(settings)
@@ -102,7 +118,7 @@ def run_engine(settings: Settings, arrays: tuple[Any, Any], parent: Connection) 
         os._exit(2)
     try:
         parent.send((sockets.addresses(), None))
-        _serve(settings, sockets, Shared(*arrays), parent, inbox)
+        _serve(settings, sockets, Shared(*arrays), parent, inbox, ending)
     except ConnectionError:
         pass  # The parent died while it was being answered.
     sockets.close()

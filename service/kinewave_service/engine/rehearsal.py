@@ -18,6 +18,7 @@ from kinewave.signals.families import Signal
 from kinewave.signals.features import feature_names
 from kinewave_service.engine.commands import Commands
 from kinewave_service.engine.loop import Engine
+from kinewave_service.engine.screening import check_items
 from kinewave_service.engine.shared import Shared
 from kinewave_service.engine.sockets import Sockets
 
@@ -43,6 +44,7 @@ class Rehearsal:
         self._shared = Shared.private()
         self._engine = Engine(sockets.unconnected(), self._shared)
         self._seq = self._time_ns = 0
+        check_items(b"")
         commands = Commands(self._engine)
         commands.use_model(lay_out(_tiny_model()))
         hello = Hello(echo=True, layout=_LAYOUT, kind=INT16_SNIPPETS)

@@ -1,5 +1,7 @@
 """A rig's stream and the model that decodes it. It knows nothing of sockets or wall time."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from kinewave.base.arrays import Floats
 from kinewave.base.errors import KinewaveError
 from kinewave.decoding.scheduling import TimeError
-from kinewave.decoding.state import COUNTERS, EVENTS, Plan
+from kinewave.decoding.state import COUNTERS, EVENTS, FAILURE_NAMES, Plan
 from kinewave.decoding.stream import Stream
 from kinewave.model.spec import describe_payload
 from kinewave.protocol import wire
@@ -15,9 +17,13 @@ from kinewave.protocol.wire import Batch, Hello, Message, RefusalError
 from kinewave.recording.layout import FEATURES, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave_service.engine.history import History
 from kinewave_service.engine.output import Output
+from kinewave_service.engine.pacing import ALL_FRESH
 from kinewave_service.engine.resuming import restore_state, save_state
 from kinewave_service.engine.shared import MISSING, REPEATED, STREAM_COUNTERS_AT, STREAMS
 from kinewave_service.settings import OutputSettings
+
+_WILD_RESET = 10.0
+"""Times the speed limit. The filter would take seconds to come back from further."""
 
 
 def _feed(stream: Stream, batch: Batch) -> Floats:
@@ -57,6 +63,11 @@ class Session:
         self._history = History()
         self.remember = self._history.add
 
+    @property
+    def has_events(self) -> bool:
+        """Whether the stream has got beyond its hello."""
+        return self._seq > 0
+
     def begin(self, hello: Hello, resume: object = None) -> Message:
         """Start a stream, perhaps from a recording's saved state, and return the `welcome`."""
         if self.stream:
@@ -67,6 +78,10 @@ class Session:
             self._resume(hello, resume)
         self.hello = hello
         self._counters[STREAMS] += 1
+        return self.welcome()
+
+    def welcome(self) -> Message:
+        """Say what the present model needs and gives."""
         plan = self.stream.plan if self.stream else None
         return {
             "type": "welcome",
@@ -106,10 +121,15 @@ class Session:
     def set_shadow(self, plan: Plan | None) -> None:
         """Run a second model, with no gain or limit, or stop doing so."""
         stream = self.primed(plan) if plan else None
-        self.shadow = (stream, Output(stream, OutputSettings(), self._counters)) if stream else None
+        self.shadow = (stream, Output(stream, OutputSettings(auto_limit=False), self._counters)) if stream else None
 
-    def events(self, message: Message) -> tuple[Batch, list[bytes]]:
-        """Decode an `events` message. Send the estimates that this returns, then `remember` the batch."""
+    def events(
+        self, message: Message, fresh_from: Callable[[int], int] = lambda _: ALL_FRESH
+    ) -> tuple[Batch, list[bytes]]:
+        """Decode an `events` message. Send the estimates that this returns, then `remember` the batch.
+
+        `fresh_from` is given its `until_ns` once it is decoded, and says which bins are still new enough to act on.
+        """
         assert self.hello
         seq, batch = wire.parse_events(message, self.hello)
         # One wild seq must not lock the rig out, so a message from within the last gap counts if its time is new.
@@ -121,7 +141,7 @@ class Session:
         if unread and not np.isfinite(np.frombuffer(batch.payload, np.float32)).all():
             raise RefusalError("malformed", "the waveform or features hold a non-finite value")
         if stream and output:
-            frames = output.estimates(_feed(stream, batch), self.running)
+            frames = output.estimates(_feed(stream, batch), self.running, fresh_from(batch.until_ns))
         else:
             self._stream_counters[EVENTS] += len(batch.times) // 8
         if seq > self._seq:
@@ -133,6 +153,12 @@ class Session:
     def reset(self, value: Floats | None) -> None:
         """Restart the filter."""
         if self.stream:
+            plan = self.stream.plan
+            if value is not None and value.shape == plan.filter.mean.shape:
+                most = max(plan.speed_limit, self.settings.speed_limit or 0.0)
+                most *= _WILD_RESET * (plan.inputs.bin_ns / 1e9 if plan.filter.is_position else 1.0)
+                if math.dist(value, plan.filter.mean) > most:
+                    raise RefusalError("malformed", f"value is far beyond anything in training: over {most:.3g}")
             self.stream.reset(value)
         if self.shadow:
             self.shadow[0].reset(
@@ -158,6 +184,24 @@ class Session:
         for batch in self._history.batches:
             _feed(stream, batch)
         return stream
+
+    def change_of_meaning(self, plan: Plan) -> str | None:
+        """Say how another model's estimates would mean something else to the rig, if they would."""
+        if not self.stream:
+            return None
+        now = self.stream.plan
+        if (now.target, now.outputs) != (plan.target, plan.outputs):
+            return f"it decodes {plan.target} ({', '.join(plan.outputs)}), not {now.target} ({', '.join(now.outputs)})"
+        heard = np.frombuffer(b"".join(batch.channels for batch in self._history.batches), "<u2")
+        if not np.isin(plan.inputs.channels, heard if len(heard) else now.inputs.channels).any():
+            return "it has no electrode in common with the stream"
+        return None
+
+    def failures(self) -> dict[str, list[int]]:
+        """List the channels that the guard is leaving out, by their fault."""
+        plan = self.stream.plan if self.stream else None
+        channels, failure = (np.array(plan.inputs.channels), plan.guard.failure) if plan else (np.empty(0), np.empty(0))
+        return {name: channels[failure == code].tolist() for code, name in enumerate(FAILURE_NAMES) if name}
 
     def switch(self, stream: Stream) -> None:
         """Let a primed stream decode from the open bin on."""

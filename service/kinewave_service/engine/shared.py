@@ -1,4 +1,4 @@
-"""Memory that the engine writes and its parent reads, so that watching never interrupts decoding."""
+"""Memory that the engine shares with its parent, so that watching never interrupts decoding and Stop never waits."""
 
 import ctypes
 from multiprocessing.context import SpawnContext
@@ -21,12 +21,18 @@ ENGINE_COUNTERS = {
     "speed_limited_bins": "Estimates that were cut to the speed limit",
     "undelivered_messages": "Echoes and replies that the rig was too slow or too far gone to take",
     "unrecorded_messages": "Records lost because the monitor fell behind",
+    "overdue_bins": "Bins that were sent as stalled, because a delay had made them too old to act on",
+    "parent_timeouts": "Times that the engine stopped itself, because Stop could not have reached it",
 }
-(MESSAGES, REJECTED, REPEATED, MISSING, REFUSED_RIGS, STREAMS, STALLS, SLOW_CLOCK, LIMITED, UNDELIVERED, UNRECORDED) = (
-    range(len(ENGINE_COUNTERS))
-)
+MESSAGES, REJECTED, REPEATED, MISSING, REFUSED_RIGS, STREAMS, STALLS, SLOW_CLOCK, LIMITED, UNDELIVERED = range(10)
+UNRECORDED, OVERDUE, PARENT_TIMEOUTS = range(10, len(ENGINE_COUNTERS))
+
 STREAM_COUNTERS_AT = 16
 """Where the decoder's own counters begin."""
+STOPPED, QUITTING, PARENT_BEATS = range(32, 35)
+"""Stop's own path: the parent sets these words, and the engine reads them before each message. No lock is needed."""
+OBEYED, ENGINE_BEATS = range(40, 42)
+"""The value of `STOPPED` that the engine has acted on, and how often its loop has turned."""
 _WORDS = 64
 _WRITTEN, _READ = 48, 56  # A cache line apart.
 

@@ -20,12 +20,10 @@ _BUCKET_NS = SECOND_NS // 2
 _KEPT_BUCKETS = 60
 _MOST_FRAMES, _MOST_BYTES, _MOST_SNIPPETS = 200, 2**20, 4000
 """Of each poll. Faster than that is a replay, which is sampled so that it is not slowed."""
-_RATE_S, _SIZE_S = 2.0, 5.0
-_SILENT_SHARE, _LEAST_EXPECTED = 0.05, 30
+_RATE_S, _SIZE_S, _LASTING_S = 2.0, 5.0, 10.0
 _FADING_SHARE, _LEAST_FADING_HZ = 0.25, 3.0
-_NOISY_TIMES, _NOISY_MARGIN_HZ = 4.0, 20.0
 _SHIFT, _LEAST_SNIPPETS = 1.4, 100
-_EVENTS, _SNIPPETS, _SIZES = range(3)
+_EVENTS, _SNIPPETS, _SIZES, _UPWARD = range(_SUMS := 4)
 
 
 @dataclass(frozen=True)
@@ -37,16 +35,21 @@ class Reading:
     verdict: Verdict = "unknown"
     fading: bool = False
     """Far below its usual rate, though perhaps not yet for long enough to be called silent."""
+    lasting_hz: float | None = None
+    """Its rate over the last 10 s, once the stream has lasted a few."""
+    snippets: float = 0.0
+    upward: float = 0.0
+    """Of its recent snippets, how many reach further up than down."""
 
 
 def _since(seconds: Floats, sums: Floats, wanted_s: float) -> tuple[float, Floats] | None:
     """Return the length and sums of the shortest recent stretch that lasts this long."""
-    place = int(np.searchsorted(seconds, wanted_s))
-    return (float(seconds[place]), sums[place]) if place < len(seconds) else None
+    row = int(np.searchsorted(seconds, wanted_s))
+    return (float(seconds[row]), sums[row]) if row < len(seconds) else None
 
 
 def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
-    """`seconds` and `sums` (buckets × 3) are totals from now back."""
+    """`seconds` and `sums` (buckets × 4) are totals from now back."""
     recent = _since(seconds, sums, _RATE_S) or (float(seconds[-1]), sums[-1])
     enough = max(int(np.searchsorted(seconds, _SIZE_S)), int(np.searchsorted(sums[:, _SNIPPETS], _LEAST_SNIPPETS)))
     sized = sums[min(enough, len(sums) - 1)]
@@ -58,14 +61,6 @@ def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
     verdict: Verdict = "ok"
     if usual_hz is None or recent[0] < _RATE_S:
         verdict = "unknown"
-    elif rate_hz > _NOISY_TIMES * usual_hz + _NOISY_MARGIN_HZ:
-        verdict = "noisy"
-    elif (
-        usual_hz
-        and (long := _since(seconds, sums, max(_RATE_S, _LEAST_EXPECTED / usual_hz)))
-        and long[1][_EVENTS] <= _SILENT_SHARE * usual_hz * long[0]
-    ):
-        verdict = "silent"
     elif (
         size is not None
         and usual_size
@@ -74,7 +69,9 @@ def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
     ):
         verdict = "shifted"
     fading = usual_hz is not None and usual_hz >= _LEAST_FADING_HZ and rate_hz < _FADING_SHARE * usual_hz
-    return Reading(rate_hz, size, verdict, fading)
+    long_s, long = _since(seconds, sums, _LASTING_S) or (float(seconds[-1]), sums[-1])
+    lasting_hz = float(long[_EVENTS] / long_s) if long_s > _RATE_S else None
+    return Reading(rate_hz, size, verdict, fading, lasting_hz, float(sized[_SNIPPETS]), float(sized[_UPWARD]))
 
 
 class Health:
@@ -83,13 +80,14 @@ class Health:
     def __init__(self) -> None:
         self.updated = threading.Event()
         """Set each time that half a second more of the stream has been seen."""
+        self.version = 0
         self._hello: wire.Hello | None = None
         self._until_ns: int | None = None
         self._row_of = np.full(65536, -1)
         self._channels: list[int] = []
         self._in_stream = np.zeros(65536, dtype=bool)
         self._buckets: deque[tuple[float, Floats]] = deque(maxlen=_KEPT_BUCKETS)
-        self._open, self._open_ns = np.zeros((0, 3)), 0
+        self._open, self._open_ns = np.zeros((0, _SUMS)), 0
 
     def __call__(self, records: list[Record]) -> None:
         """Take in the journal's next records."""
@@ -98,12 +96,14 @@ class Health:
         if len(frames) > kept:
             self._until_ns = None
         batches: list[wire.Batch] = []
-        for place, frame in enumerate(frames):
-            if place < len(frames) - kept and b"hello" not in (frame if len(frame) < 1024 else frame[:64]):
+        for index, frame in enumerate(frames):
+            if index < len(frames) - kept and b"hello" not in (frame if len(frame) < 1024 else frame[:64]):
                 continue
             message = wire.unpack(frame)
             if message["type"] == "hello":
-                self._tally(batches)  # Their time has been counted.
+                self._buckets.clear()
+                self.version += 1
+                self._open, self._open_ns = np.zeros_like(self._open), 0
                 self._hello, self._until_ns, batches = wire.parse_hello(message), None, []
                 self._in_stream = np.zeros_like(self._in_stream)
             elif message["type"] == "events" and self._hello:
@@ -122,6 +122,7 @@ class Health:
                     self._tally(batches)
                     self._buckets.appendleft((self._open_ns / 1e9, self._open))
                     self._open, self._open_ns, batches = np.zeros_like(self._open), 0, []
+                    self.version += 1
                     self.updated.set()
         self._tally(batches)
 
@@ -134,16 +135,17 @@ class Health:
             self._channels = [*self._channels, *new.tolist()]
             self._open = np.pad(self._open, ((0, len(new)), (0, 0)))
         self._in_stream[channel] = True
-        place, size = self._row_of[channel], len(self._open)
-        self._open[:, _EVENTS] += np.bincount(place, minlength=size)
+        row, size = self._row_of[channel], len(self._open)
+        self._open[:, _EVENTS] += np.bincount(row, minlength=size)
         kinds = {batch.kind for batch in batches if batch.channels}
         if kinds in ({INT16_SNIPPETS}, {FLOAT32_SNIPPETS}):
             values = np.frombuffer(
                 b"".join(batch.payload for batch in batches), "<i2" if INT16_SNIPPETS in kinds else "<f4"
             )
-            snippets, place = values.reshape(len(place), -1)[:_MOST_SNIPPETS], place[:_MOST_SNIPPETS]
-            self._open[:, _SNIPPETS] += np.bincount(place, minlength=size)
-            self._open[:, _SIZES] += np.bincount(place, snippet_sizes(snippets), size)
+            snippets, row = values.reshape(len(row), -1)[:_MOST_SNIPPETS], row[:_MOST_SNIPPETS]
+            self._open[:, _SNIPPETS] += np.bincount(row, minlength=size)
+            self._open[:, _SIZES] += np.bincount(row, snippet_sizes(snippets), size)
+            self._open[:, _UPWARD] += np.bincount(row, snippets.max(axis=1) > -1.0 * snippets.min(axis=1), size)
 
     def readings(self, trained: dict[int, dict[str, Any]]) -> dict[int, Reading]:
         """Judge every electrode of the latest stream, or that training knew, by its `rate_hz` and `size` then."""
@@ -151,9 +153,9 @@ class Health:
         everyone = sorted({*np.flatnonzero(self._in_stream).tolist(), *trained})
         if not buckets:
             return dict.fromkeys(everyone, Reading())
-        sums = np.zeros((len(buckets), len(channels) + 1, 3))  # The last place stands for those never seen.
-        for row, (_, bucket) in zip(sums, buckets, strict=True):
-            row[: len(bucket)] = bucket
+        sums = np.zeros((len(buckets), len(channels) + 1, _SUMS))  # The last row stands for those never seen.
+        for totals, (_, bucket) in zip(sums, buckets, strict=True):
+            totals[: len(bucket)] = bucket
         seconds, sums = np.cumsum([length for length, _ in buckets]), np.cumsum(sums, axis=0)
-        row_of = {channel: place for place, channel in enumerate(channels)}
+        row_of = {channel: row for row, channel in enumerate(channels)}
         return {one: _read(seconds, sums[:, row_of.get(one, -1)], trained.get(one, {})) for one in everyone}

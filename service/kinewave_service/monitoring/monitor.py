@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import msgpack
 
+from kinewave.decoding.offline import list_channels
+from kinewave.decoding.state import FAILURE_NAMES
 from kinewave.protocol import wire
 from kinewave.protocol.journal import Kind, Record, split_records
 from kinewave_service.engine.shared import UNRECORDED, Shared
@@ -32,7 +34,12 @@ class Monitor:
         self.latency = Latency()
         self.listeners: list[Listener] = []
         self.flow = "waiting"
-        """`ok` while bins are closing, `stalled` once they have stopped."""
+        """`ok` while bins are closing, `stalled` once they have stopped or are unusable."""
+        self.reason: str | None = None
+        self.position: tuple[float, ...] = ()
+        """The last position that was sent."""
+        self.failures: dict[int, str] = {}
+        """The fault of each channel that the engine is leaving out."""
         self.rig: str | None = None
         self.pace: float | None = None
         """Seconds on the rig's clock for each second on the wall."""
@@ -61,20 +68,23 @@ class Monitor:
                     listener(records)
 
     def _digest(self, records: list[Record]) -> None:
-        first = 0
+        first, estimate = 0, None
         for index, (kind, time_ns, body) in enumerate(records):
-            if kind == _ESTIMATE and self._arrived_ns is not None:
-                self.latency.add((time_ns - self._arrived_ns) / 1000)
-                self._arrived_ns, self.flow = None, "ok"
+            if kind == _ESTIMATE:
+                estimate = body
+                if self._arrived_ns is not None:
+                    self.latency.add((time_ns - self._arrived_ns) / 1000)
+                    self._arrived_ns, self.flow = None, "ok"
             elif kind == _ACCEPTED:
                 self._arrived_ns, self._last_frame = time_ns, body
             elif kind == _REPLY:
                 self._replied(msgpack.unpackb(body))
             elif kind == _CONTROL:
-                change = msgpack.unpackb(body)["change"]
-                self._changed(change)
-                self._recorder.feed(records[first : index + 1], change)
+                self._changed(change := msgpack.unpackb(body))
+                self._recorder.feed(records[first : index + 1], change["change"])
                 first = index + 1
+        if estimate:
+            self._sent(msgpack.unpackb(estimate))
         self._recorder.feed(records[first:])
         if self._shared.counters[UNRECORDED] != self._unrecorded:
             self._unrecorded = self._shared.counters[UNRECORDED]
@@ -84,18 +94,29 @@ class Monitor:
 
     def _replied(self, reply: dict[str, object]) -> None:
         # A full journal may have kept a welcome but not its hello.
-        if reply["type"] == "welcome" and (hello := wire.unpack(self._last_frame)).get("type") == "hello":
+        is_new = reply["type"] == "welcome" and not reply.get("update")
+        if is_new and (hello := wire.unpack(self._last_frame)).get("type") == "hello":
             self.rig, self._paced = wire.parse_hello(hello).name, None
             log.info("A stream began from the rig %r", self.rig)
         elif reply["type"] == "error":
             self.warn(str(reply["code"]), f"Refused a message ({reply['code']}): {reply['message']!r}")
 
-    def _changed(self, change: str) -> None:
+    def _changed(self, change: wire.Message) -> None:
         self._arrived_ns = None
-        if change in ("stalled", "engine_restarted"):
-            self.flow = "stalled"
-        if change == "stalled":
-            self.warn("stalled", "The rig has closed no bin in time, so the output is zeroed")
+        if change["change"] in ("stalled", "engine_restarted"):
+            self.flow, self.reason = "stalled", change.get("reason")
+        if change["change"] in ("failures", "engine_restarted"):
+            failures = {channel: fault for fault in FAILURE_NAMES for channel in change.get(fault, ())}
+            if new := failures.keys() - self.failures.keys():
+                self.warn("failures", f"Electrodes have failed, and are left out: {list_channels(new)}")
+            self.failures = failures
+
+    def _sent(self, estimate: wire.Message) -> None:
+        if estimate["target"] == "position":
+            self.position = tuple(estimate["value"])
+        if estimate["state"] == "stalled":
+            self.flow, self.reason = "stalled", estimate["reason"]
+            self.warn(estimate["reason"], f"The output is stalled: {self.reason}")
 
     def _measure_pace(self, records: list[Record]) -> None:
         accepted = next((record for record in reversed(records) if record[0] == _ACCEPTED), None)

@@ -33,7 +33,8 @@ class ShadowScore:
             elif kind == Kind.ACCEPTED and b"kinematics" in body:
                 self._samples.append(body)
                 self._sample_bytes += len(body)
-            elif kind == Kind.REPLY and msgpack.unpackb(body)["type"] == "welcome":  # A new stream has a new clock.
+            elif kind == Kind.REPLY and (reply := msgpack.unpackb(body))["type"] == "welcome" and "update" not in reply:
+                # A new stream has a new clock.
                 for frames in (*self._frames.values(), self._samples):
                     frames.clear()
                 self._sample_bytes = 0

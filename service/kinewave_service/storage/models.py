@@ -41,6 +41,17 @@ class ModelStore:
             raise KinewaveError(f"the stored file of model {model_id} has been replaced by another model")
         return model
 
+    def content(self, model_id: str) -> bytes:
+        """Return a stored model's file as it is."""
+        return self.path(model_id).read_bytes()
+
+    def delete(self, model_id: str) -> None:
+        """Remove a stored model for good."""
+        try:
+            self.path(model_id).unlink()
+        except OSError as error:
+            raise StorageError(f"cannot delete model {model_id}: {error.strerror}") from error
+
     def add(self, model: Model) -> None:
         """Store a model, if the service can run it."""
         if model.needs_units:

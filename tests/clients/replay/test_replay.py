@@ -1,3 +1,4 @@
+import json
 import socket
 import subprocess
 from dataclasses import replace
@@ -6,8 +7,9 @@ import numpy as np
 import pytest
 
 import kinewave
-from kinewave.protocol.journal import Kind, read_records
-from tests.support.commands import KINEWAVE, as_json, error_line, read_csv, succeed
+from kinewave.protocol.flight_file import read_records
+from kinewave.protocol.journal import Kind
+from tests.support.commands import KINEWAVE, as_json, error_line, read_csv, run, succeed
 from tests.support.service import RawRig, wait_until
 
 
@@ -100,11 +102,53 @@ def test_a_replay_that_loses_its_stream_fails(service, files, tmp_path):
     assert not (tmp_path / "out.csv").exists()
 
 
-def test_a_damaged_flight_recording(service, rig, spikes, tmp_path):
-    service.control.start_recording()
-    rig.play(spikes.messages()[:10])
+@pytest.fixture
+def flight(service, rig, spikes, counts_model, tmp_path):
+    """A recording of the counts model with no limit, whose gain changes halfway."""
+    control = service.control
+    control.activate(counts_model.id)
+    control.settings(speed_limit=None)
+    control.start_recording()
+    rig.play(spikes.messages()[:50])
+    control.settings(gain=2.0)
+    rig.play(spikes.messages()[50:100])
     rig.close()
-    service.control.download_recording(service.control.stop_recording(), path := tmp_path / "flight.kwr")
-    estimate = next(body for kind, _, body in read_records(path) if kind == Kind.ESTIMATE)
-    path.write_bytes(path.read_bytes().replace(estimate, b"\xc1" * len(estimate)))
-    assert "damaged" in error_line("replay", path, "--ingest", service.ingest, "--speed", "max")
+    control.download_recording(control.stop_recording(), path := tmp_path / "flight.kwr")
+    control.settings(gain=1.0, speed_limit=5.0)
+    return ["replay", path, "--ingest", service.ingest, "--speed", "max"]
+
+
+def test_a_replay_that_differs_from_its_recording_fails(service, flight):
+    service.control.settings(speed_limit=None)
+    result = run(*flight, "--json")
+    assert (result.returncode, json.loads(result.stdout)["identical"]) == (2, 50)
+    assert "50 estimates differ from the 100" in result.stderr
+    assert as_json(*flight, "--allow-differences")["different"] == 50
+
+
+def test_a_damaged_flight_recording_is_named_and_fails(service, flight):
+    estimate = next(body for kind, _, body in read_records(flight[1]) if kind == Kind.ESTIMATE)
+    flight[1].write_bytes(flight[1].read_bytes().replace(estimate, b"\xc1" * len(estimate)))
+    result = run(*flight, "--control", service.http)
+    assert (result.returncode, result.stderr.count("damaged")) == (2, 1)
+
+
+@pytest.mark.parametrize("obstacle", ["a streaming rig", "a paused rig", "a stop"])
+def test_a_replay_changes_nothing_of_a_service_that_is_in_use(service, flight, spikes, joint_model, obstacle):
+    control = service.control
+    control.activate(joint_model.id)
+    with RawRig(service.ingest) as rig:
+        if obstacle == "a stop":
+            rig.close()
+            control.stop()
+        else:
+            rig.hello(**spikes.greeting)
+            rig.play(spikes.messages()[:5])
+        if obstacle == "a paused rig":
+            control.settings(stall_ms=20)
+            wait_until(lambda: control.status()["state"] == "stalled")
+        before = control.settings(), control.status()["model"], control.status()["state"]
+        assert "takeover" in error_line(*flight, "--control", service.http)
+        assert (control.settings(), control.status()["model"], control.status()["state"]) == before
+        assert as_json(*flight, "--control", service.http, "--takeover")["identical"] == 100
+        assert control.settings()["speed_limit"] == 5.0

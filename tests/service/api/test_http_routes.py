@@ -11,7 +11,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 from websockets.sync.client import connect
 
-from tests.support.service import UNADAPTED, assert_decoded
+from tests.support.service import GIVEN_LIMIT, UNADAPTED, assert_decoded
 
 
 @pytest.fixture
@@ -51,7 +51,13 @@ def test_run_control(api):
 def test_settings_change_only_what_is_named(api, method):
     api.request(method, "/v1/settings", json={"speed_limit": 3})
     api.request(method, "/v1/settings", json={"gain": 2})
-    assert api.get("/v1/settings").json() == {"gain": 2, "speed_limit": 3, "stall_ms": 60_000, **UNADAPTED}
+    assert api.get("/v1/settings").json() == {
+        "gain": 2,
+        "speed_limit": 3,
+        "stall_ms": 60_000,
+        **UNADAPTED,
+        **GIVEN_LIMIT,
+    }
     assert api.request(method, "/v1/settings", json={"speed_limit": None}).json()["speed_limit"] is None
 
 

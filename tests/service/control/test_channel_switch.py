@@ -7,7 +7,7 @@ import pytest
 from kinewave.model.file import model_bytes
 from kinewave_clients import ControlError
 from kinewave_trainer import Settings, train
-from tests.support.service import NO_STALL, RawRig, assert_decoded, running_service, values_of, wait_until
+from tests.support.service import NO_STALL, RawRig, assert_decoded, running_service, timeless, values_of, wait_until
 
 PLAIN = {"preset": "paper", "search": "none"}
 
@@ -38,7 +38,7 @@ def test_off_equals_a_fit_without_it_and_on_restores_it(service, rig, spikes, pa
     assert [one["id"] for one in service.control.channels() if not one["enabled"]] == [5]
     assert_decoded(afresh(rig, spikes), spikes.decoded(pair[1]))
     service.control.switch_channel(5, enabled=True)
-    assert afresh(rig, spikes) == before
+    assert timeless(afresh(rig, spikes)) == timeless(before)
 
 
 def test_a_searched_model_equals_direct_inversion(service, rig, spikes, recording, use_model):

@@ -10,17 +10,22 @@ import pytest
 import kinewave
 from kinewave import KinewaveWarning
 from kinewave_clients import Rig, Subscriber
-from tests.support.service import BIN_NS, NO_STALL, RawRig, RawSubscriber, has_ended, running_service, wait_until
+from tests.support.service import (
+    BIN_NS,
+    NO_STALL,
+    RawRig,
+    RawSubscriber,
+    engine_of,
+    has_ended,
+    running_service,
+    wait_until,
+)
 
 
 @pytest.fixture(scope="module")
 def fragile(tmp_path_factory, files):
     with running_service(tmp_path_factory.mktemp("fragile"), files / "joint.kwm", *NO_STALL) as service:
         yield service
-
-
-def engine_of(service):
-    return psutil.Process(service.control.status()["engine"]["pid"])
 
 
 def test_a_killed_engine_is_replaced_and_clients_come_back_by_themselves(fragile, files, counts_model, spikes):

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from kinewave.model.file import model_bytes
-from kinewave_clients import ControlError
+from kinewave_clients import ControlError, Layout, Rig
 from kinewave_trainer import Settings, train
 from tests.support.service import BIN_NS, assert_decoded, values_of, wait_until
+from tests.support.synthetic import as_recording
 
 
 def test_a_switch_in_the_middle_of_a_bin_keeps_its_events_and_the_lags(rig, spikes, recording, use_model):
@@ -82,3 +83,30 @@ def test_a_stored_model_that_was_damaged_is_refused_until_uploaded_again(service
     assert service.control.status()["model"] == joint_model.id
     service.control.activate(service.control.upload(model_bytes(counts_model)))
     assert service.control.status()["model"] == counts_model.id
+
+
+@pytest.mark.parametrize("change", ["dimensions", "target", "electrodes"])
+def test_a_switch_that_changes_the_meaning_needs_a_stop_or_force(service, spikes, files, tmp_path, joint_model, change):
+    arrays, control = dict(np.load(files / "recording.npz")), service.control
+    if change == "dimensions":
+        arrays |= {name: arrays[name][:, :2] for name in ("velocity", "position")}
+    arrays["event_channel"] = arrays["event_channel"] + 100 * (change == "electrodes")
+    settings = Settings(search="none", equations="counts", target="position" if change == "target" else "velocity")
+    other = train(as_recording(tmp_path, arrays), settings)
+    control.upload(model_bytes(other))
+    with Rig(service.ingest, waveform=Layout(32, 1, 30000)) as rig:
+        rig.send(spikes.time_ns, spikes.channel, 250 * BIN_NS, waveform=spikes.waveform)
+        rig.flush()
+        with pytest.raises(ControlError, match="a rig is moving") as refusal:
+            control.activate(other.id)
+        assert (refusal.value.status, control.status()["model"]) == (409, joint_model.id)
+        control.activate(other.id, force=True)
+        rig.send([], [], 251 * BIN_NS)
+        told = rig.latest(60)
+        assert (
+            (told.target, told.outputs)
+            == (rig.welcome.target, rig.welcome.outputs)
+            == (settings.target, list(other.outputs))
+        )
+        control.stop()
+        control.roll_back()

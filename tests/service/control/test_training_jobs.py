@@ -6,6 +6,7 @@ import httpx
 import psutil
 import pytest
 
+import kinewave
 from kinewave_clients import ControlError
 from tests.support.commands import as_json
 from tests.support.service import RawRig, has_ended, running_service, wait_until
@@ -87,6 +88,33 @@ def test_a_failing_job_names_the_cause_and_changes_nothing(day, calibration, spi
     assert (job["state"], job["model"]) == ("failed", None)
     assert "kinematics" in job["error"]
     assert (job_files(day), control.models(), control.status()["model"]) == before
+
+
+@pytest.mark.parametrize(
+    ("seconds", "options", "doubt"), [(9, {}, "too little data"), (70, {"test_fraction": 0}, "no score")]
+)
+def test_a_doubtful_model_is_activated_only_by_force(day, calibration, seconds, options, doubt):
+    control = day.control
+    control.start_recording()
+    block(day, seconds, "--hand")
+    job = finished(day, activate=True, search="none", **options)
+    assert (job["state"], job["activated"], control.status()["model"]) == ("done", False, calibration["model"])
+    assert doubt in job["warnings"][-1].partition("not activated")[2]
+    assert finished(day, activate=True, force=True, search="none", **options)["activated"]
+    control.roll_back()
+
+
+def test_electrodes_that_are_off_now_or_were_then_are_not_trained_on(day, calibration):
+    control = day.control
+    control.disable_only([3])
+    control.start_recording()
+    block(day, 20, "--hand")
+    recording = control.stop_recording()
+    control.disable_only([5])
+    job = finished(day, recording=recording, search="none", exclude=[7])
+    control.disable_only([])
+    model = kinewave.load_model(day.data_dir / "models" / f"{job['model']}.kwm")
+    assert set(range(1, 25)) - model.used_channels == {3, 5, 7}
 
 
 @pytest.mark.parametrize("refit", [True, False])

@@ -10,7 +10,7 @@ from kinewave.decoding.planning import lay_out
 from kinewave.protocol import wire
 from kinewave_service.engine.session import Session
 from kinewave_service.engine.shared import Shared
-from tests.support.service import BIN_NS
+from tests.support.service import BIN_NS, timeless
 
 TIMES = st.one_of(
     st.integers(0, 40 * BIN_NS),
@@ -46,7 +46,7 @@ def take(session, message):
     except KinewaveError:
         return None
     session.remember(batch)
-    return [msgpack.unpackb(frame) for frame in frames]
+    return timeless(map(msgpack.unpackb, frames))
 
 
 @settings(max_examples=300)
@@ -85,7 +85,25 @@ def test_any_past_can_prime_a_model_that_could_have_decoded_it(joint_model, coun
 
 
 @settings(max_examples=300)
-@given(st.sampled_from(["ring", "totals", "clock", "x", "covariance", "settled"]), st.integers(0, 999), st.data())
+@given(
+    st.sampled_from(
+        [
+            "ring",
+            "counts",
+            "surplus",
+            "silence",
+            "failure",
+            "evidence",
+            "verdict",
+            "clock",
+            "x",
+            "covariance",
+            "settled",
+        ]
+    ),
+    st.integers(0, 999),
+    st.data(),
+)
 def test_a_damaged_saved_state_is_refused_or_harmless(joint_model, spikes, name, place, data):
     session = session_of(joint_model, spikes)
     take(session, {"seq": 0, "until_ns": 0})

@@ -118,3 +118,14 @@ def test_readers_that_never_read_hold_nothing_up(service, rig, spikes):
         # More than the socket's queue and the kernel's buffers can hold.
         rig.play([{"until_ns": step * 300 * BIN_NS} for step in range(301)])
     assert grown["bins"] == 90_000
+
+
+def test_a_displaced_rig_waits_until_the_new_one_has_left(service, rig, spikes):
+    rig.play(spikes.messages()[:5])
+    with RawRig(service.ingest) as new:
+        new.hello(takeover=True, **spikes.greeting)
+        new.play(spikes.messages()[:5])
+        service.control.settings(stall_ms=20)
+        wait_until(lambda: service.control.status()["state"] == "stalled")
+        assert rig.hello(**spikes.greeting)["code"] == "busy"
+    wait_until(lambda: rig.hello(**spikes.greeting)["type"] == "welcome")

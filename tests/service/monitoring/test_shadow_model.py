@@ -2,7 +2,8 @@ import msgpack
 import numpy as np
 import pytest
 
-from kinewave.protocol.journal import Kind, read_records
+from kinewave.protocol.flight_file import read_records
+from kinewave.protocol.journal import Kind
 from tests.support.service import BIN_NS, RawSubscriber, assert_decoded
 
 

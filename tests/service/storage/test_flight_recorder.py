@@ -148,6 +148,10 @@ def test_a_full_disk_is_reported_and_decoding_goes_on(tmp_path, files, spikes, j
         resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, unlimited)
         assert control.start_recording() == control.stop_recording()
         assert (len(control.recordings()), control.status()["recording_error"]) == (2, None)
+        errors = [one["error"] for one in control.recordings()]
+        assert (errors[0], "too large" in errors[1]) == (None, True)
+    with running_service(tmp_path) as service:
+        assert [one["error"] for one in service.control.recordings()] == errors
 
 
 def test_a_cut_recording_opens_with_a_warning(tmp_path):
@@ -157,7 +161,7 @@ def test_a_cut_recording_opens_with_a_warning(tmp_path):
 
 
 def test_a_newer_format_is_named(tmp_path):
-    (tmp_path / "new.kwr").write_bytes(b"kinewave-recording 2\n")
+    (tmp_path / "new.kwr").write_bytes(b"kinewave-recording 99\n")
     assert "newer" in error_line("inspect", tmp_path / "new.kwr")
 
 

@@ -109,7 +109,7 @@ def compare(recording: Recording, settings: Settings, workers: Workers, progress
     settings, needs = replace(settings, preset="paper"), method_named("paper").needs
     prepared = prepare([recording], settings, needs)
     prepared.check_test_trials()
-    prepared.warn_if_short()
+    prepared.doubts()
     variants = {f"{kind} only": _changed(prepared, transform=kind) for kind in PAPER_TRANSFORMS}
     if prepared.data.inputs.features:
         variants["shuffled control"] = replace(prepared, data=prepared.data.shuffled(settings.seed))

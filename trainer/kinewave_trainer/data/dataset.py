@@ -81,6 +81,10 @@ class Dataset:
         spec = self.spec(electrode, family, rank)
         return self._masked(self._sums(electrode, spec), spec.limit)
 
+    def counts(self, electrode: int) -> Floats:
+        """Return an electrode's count in every row, artefacts and all."""
+        return self._sums(electrode, self.spec(electrode, ()))
+
     def shuffled(self, seed: int) -> "Dataset":
         """Return a control in which each electrode's features are dealt at random among its events."""
         rng = np.random.default_rng(seed)

@@ -1,7 +1,7 @@
 """Set aside the electrodes that carry nothing of their own, and rank the rest by what they say of the movement."""
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def _dead(data: Dataset) -> list[int]:
     return sorted(dead)
 
 
-def screen(data: Dataset, rows: Ints, excluded: Collection[int] = ()) -> tuple[list[int], dict[str, str]]:
+def screen(data: Dataset, rows: Ints, excluded: Mapping[int, str]) -> tuple[list[int], dict[str, str]]:
     """Return the electrodes worth modelling, by their counts in these rows, and why each of the others is not."""
     seconds = len(rows) * data.inputs.bin_ns / 1e9
     reasons = {str(channel): "dead" for channel in _dead(data)}
@@ -42,7 +42,7 @@ def screen(data: Dataset, rows: Ints, excluded: Collection[int] = ()) -> tuple[l
         counts = data.signal(electrode, ())[rows]
         known = counts[np.isfinite(counts)]
         if data.electrodes[electrode][0] in excluded:
-            reasons[name] = "excluded"
+            reasons[name] = excluded[data.electrodes[electrode][0]]
         elif np.count_nonzero(known) < LEAST_ACTIVE_BINS or known.sum() < LEAST_RATE_HZ * seconds:
             reasons[name] = "nearly silent" if known.any() else "dead"
         elif not known.std():

@@ -16,7 +16,8 @@ from kinewave_trainer.data.screening import best_uniform_lag, screen
 from kinewave_trainer.data.splits import Split, first_test_row
 from kinewave_trainer.settings import Settings
 
-_ENOUGH_SECONDS = 60
+_ENOUGH_SECONDS = 45
+"""What a minute's recording leaves to train on."""
 _ENOUGH_BINS_PER_CHANNEL = 10
 
 
@@ -49,7 +50,7 @@ class TrainingData:
         """Decode each recording from its start, as a service would, and keep the held-out part."""
         if not self.settings.test_fraction:
             return None
-        parts = [run_evaluation(model, *pair) for pair in zip(self.recordings, self.test_rows, strict=True)]
+        parts = [run_evaluation(model, *pair, quiet=True) for pair in zip(self.recordings, self.test_rows, strict=True)]
         return Evaluation(
             np.concatenate([part.truth for part in parts]),
             np.concatenate([part.values for part in parts]),
@@ -66,15 +67,15 @@ class TrainingData:
         if count < 2:
             raise KinewaveError(f"the held-out part has {count} trial(s) with kinematics; at least 2 are needed")
 
-    def warn_if_short(self) -> None:
-        """Say so if there is too little data for a model to be trusted."""
+    def doubts(self) -> list[str]:
+        """Say so, here and in a warning, if there is too little data for a model to be trusted."""
         bins = len(self.split.rows)
         seconds = bins * self.data.inputs.bin_ns / 1e9
-        if seconds < _ENOUGH_SECONDS or bins < _ENOUGH_BINS_PER_CHANNEL * len(self.electrodes):
-            warn(
-                f"too little data: {seconds:.1f} s ({bins:,} bins) to train {len(self.electrodes)} channels on; "
-                "the model will be unreliable, so record several minutes"
-            )
+        if seconds >= _ENOUGH_SECONDS and bins >= _ENOUGH_BINS_PER_CHANNEL * len(self.electrodes):
+            return []
+        doubt = f"too little data: {seconds:.1f} s ({bins:,} bins) to train {len(self.electrodes)} channels on"
+        warn(f"{doubt}; the model will be unreliable, so record several minutes")
+        return [doubt]
 
 
 def _bin_ns(recordings: Sequence[Recording], bin_ms: float | None) -> int:
@@ -107,6 +108,8 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs) -
     parts = [recording.before_row(row, bin_ns) for recording, row in zip(recordings, test_rows, strict=True)]
     data = build_dataset(parts, settings.equations, settings.target, bin_ns, needs.components)
     split = needs.split(data, settings)
-    usable, set_aside = screen(data, split.fitted_rows, {int(one) for one in settings.exclude.split(",") if one})
+    excluded = {channel: "switched off" for recording in recordings for channel in recording.switched_off}
+    excluded |= {int(one): "excluded" for one in settings.exclude.split(",") if one}
+    usable, set_aside = screen(data, split.fitted_rows, excluded)
     lag, electrodes = best_uniform_lag(data, usable, split.fitted_rows)
     return TrainingData(settings, recordings, test_rows, data, split, set_aside, lag, electrodes)
