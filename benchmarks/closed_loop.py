@@ -73,7 +73,7 @@ def results(day: Day) -> Iterator[tuple[str, dict[str, Any]]]:
 
     control.activate(joint["model"])
     failing = "--block", 3, "--fail-fraction", 0.25, "--fail-at"
-    yield "a quarter fail, nothing done", day.block(*failing, FAIL_AT_S, after_s=FAIL_AT_S)
+    yield "a quarter fail", day.block(*failing, FAIL_AT_S, after_s=FAIL_AT_S)
     day.block(seconds=20)  # So that the electrodes are known to be healthy again.
     control.settings(auto_drop=True)
     yield "a quarter fail, auto_drop", (dropped := day.block(*failing, FAIL_AT_S, after_s=FAIL_AT_S))

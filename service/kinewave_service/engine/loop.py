@@ -30,6 +30,7 @@ from kinewave_service.engine.shared import (
     Shared,
 )
 from kinewave_service.engine.sockets import TICK_MS, Sockets
+from kinewave_service.settings import Settings
 
 # Plain ints: an enum member costs about as much to use as a small send does.
 _LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
@@ -95,14 +96,18 @@ class Engine:
         if self.live:
             self.deadline_ns = min(self.deadline_ns, perf_counter_ns() + self._stall_ns)
 
-    def turns(self, busy_poll: bool, rehearse: Callable[[], object]) -> Iterator[bool]:
-        """Take messages for ever. After each, or each tick with none, yield whether a bin has just closed."""
-        ingest, more, rehearse_ns = self._sockets.ingest, int(zmq.RCVMORE), 0
+    def turns(self, settings: Settings, rehearse: Callable[[], object]) -> Iterator[bool]:
+        """Take messages for ever. After each, or each tick with none, yield whether a bin has just closed.
+
+        Just before a bin is due, it rehearses and then stays awake, since waking up takes longer than decoding. With
+        real-time priority it sleeps, so as not to keep the rig from its core.
+        """
+        ingest, more, rehearse_ns, awake_ns = self._sockets.ingest, int(zmq.RCVMORE), 0, 0
         receive, option = ingest.recv, ingest.get
         while True:
             closed, idle = False, True
             try:
-                if not busy_poll or _spin(ingest):
+                if not (settings.busy_poll or perf_counter_ns() < awake_ns) or _spin(ingest):
                     peer = receive()
                     now_ns = perf_counter_ns()
                     frame, whole, idle = receive(), True, False
@@ -112,6 +117,7 @@ class Engine:
                     closed = self.handle(peer, frame, whole, now_ns)
                     if closed and self.session.stream:
                         rehearse_ns = now_ns + self.session.stream.plan.inputs.bin_ns - _REHEARSAL_LEAD_NS
+                        awake_ns = 0
             except zmq.Again:
                 pass
             now_ns = perf_counter_ns()
@@ -125,6 +131,8 @@ class Engine:
             if idle and self.live and (now_ns > rehearse_ns or not self._decoding):  # A first bin may come at any time.
                 rehearse_ns = _NEVER
                 rehearse()
+                if self._pace.is_real_time and not settings.realtime:
+                    awake_ns = now_ns + _REHEARSAL_LEAD_NS
             # A waiting message is taken first: if it is the engine that was held up, the rig has not stalled.
             if now_ns > self.deadline_ns and not (now_ns < self.deadline_ns + _LONGEST_GRACE_NS and ingest.poll(0)):
                 self._expire(_SLOW_CLOCK if now_ns - self._heard_ns < self._stall_ns // 2 else _SILENT_RIG)

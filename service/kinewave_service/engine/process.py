@@ -79,7 +79,7 @@ def _serve(
         obey() if inbox else sleep(0.001)
 
     tidied_ns, beats, beat_ns = 0, -1, 0
-    for closed in engine.turns(settings.busy_poll, rehearsal.run):
+    for closed in engine.turns(settings, rehearsal.run):
         now_ns = perf_counter_ns()
         words[ENGINE_BEATS] += 1
         if words[QUITTING] or ending.is_set():
