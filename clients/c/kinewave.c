@@ -12,7 +12,7 @@ struct kw_rig {
     const char *payload_key;
     unsigned char *out;
     size_t used, room;
-    int out_of_memory;
+    int out_of_memory, timeout_ms;
     char error[512];
 };
 
@@ -71,11 +71,27 @@ static void begin(kw_rig *rig, const char *type, int other_keys) {
     put_text(rig, type);
 }
 
+/* Wait for the socket for up to *left_us, which is counted down; below 0 is for ever. A signal is no timeout. */
+static int ready(kw_rig *rig, short event, int64_t *left_us) {
+    zmq_pollitem_t socket = {rig->socket, 0, event, 0};
+    for (;;) {
+        void *watch = zmq_stopwatch_start();
+        int found = zmq_poll(&socket, 1, *left_us < 0 ? -1 : (long)((*left_us + 999) / 1000)), cause = zmq_errno();
+        int64_t taken_us = (int64_t)zmq_stopwatch_stop(watch);
+        if (*left_us >= 0) *left_us = taken_us < *left_us ? *left_us - taken_us : 0;
+        if (found >= 0 || cause != EINTR) return found > 0;
+    }
+}
+
 static kw_status transmit(kw_rig *rig) {
     if (!rig->socket) return fail(rig, KW_INVALID, "cannot send", "call kw_hello first");
     if (rig->out_of_memory) return fail(rig, KW_INVALID, "cannot send", "out of memory");
-    if (zmq_send(rig->socket, rig->out, rig->used, 0) >= 0) return KW_OK;
-    return fail(rig, KW_SEND, "cannot send", zmq_errno() == EAGAIN ? "no service is taking messages" : zmq_strerror(zmq_errno()));
+    int64_t left_us = 1000 * (int64_t)rig->timeout_ms;
+    do {
+        if (zmq_send(rig->socket, rig->out, rig->used, ZMQ_DONTWAIT) >= 0) return KW_OK;
+        if (zmq_errno() != EAGAIN && zmq_errno() != EINTR) return fail(rig, KW_SEND, "cannot send", zmq_strerror(zmq_errno()));
+    } while (ready(rig, ZMQ_POLLOUT, &left_us));
+    return fail(rig, KW_SEND, "cannot send", "no service is taking messages");
 }
 
 /* ---- Reading msgpack. ---- */
@@ -161,11 +177,12 @@ static kw_status read_refusal(kw_rig *rig, zmq_msg_t *message) {
 /* Wait for a message of one type, or an error, skipping others. */
 static kw_status await(kw_rig *rig, const char *wanted, kw_estimate *estimate, int timeout_ms) {
     if (!rig->socket) return fail(rig, KW_INVALID, "cannot receive", "call kw_hello first");
-    zmq_pollitem_t socket = {rig->socket, 0, ZMQ_POLLIN, 0};
+    int64_t left_us = 1000 * (int64_t)timeout_ms;
     zmq_msg_t message;
     zmq_msg_init(&message);
     kw_status status = fail(rig, KW_TIMEOUT, wanted, "none came in time");
-    while (status == KW_TIMEOUT && zmq_poll(&socket, 1, timeout_ms) > 0 && zmq_msg_recv(&message, rig->socket, 0) >= 0) {
+    while (status == KW_TIMEOUT && ready(rig, ZMQ_POLLIN, &left_us)) {
+        if (zmq_msg_recv(&message, rig->socket, ZMQ_DONTWAIT) < 0) continue;
         reader in;
         item type = find(&in, &message, "type");
         if (says(type, "welcome")) rig->bin_ns = find(&in, &message, "bin_ns").number;
@@ -193,15 +210,16 @@ static kw_status open_socket(kw_rig *rig, const char *address, const kw_options 
     void *socket = rig->socket = zmq_socket(rig->context, ZMQ_DEALER);
     /* With ZMQ_IMMEDIATE a send fails while the service is away, instead of queueing stale events. */
     int failed = !socket || zmq_setsockopt(socket, ZMQ_IMMEDIATE, &yes, sizeof yes) ||
-                 zmq_setsockopt(socket, ZMQ_LINGER, &linger_ms, sizeof linger_ms) ||
-                 zmq_setsockopt(socket, ZMQ_SNDTIMEO, &timeout_ms, sizeof timeout_ms);
+                 zmq_setsockopt(socket, ZMQ_LINGER, &linger_ms, sizeof linger_ms);
+    rig->timeout_ms = timeout_ms;
     const char *keys[] = {options->service_key, options->public_key, options->secret_key};
     const int names[] = {ZMQ_CURVE_SERVERKEY, ZMQ_CURVE_PUBLICKEY, ZMQ_CURVE_SECRETKEY};
     for (int i = 0; i < 3 && !failed && keys[0]; i++) {
         if (!keys[i] || strlen(keys[i]) != 40) return fail(rig, KW_INVALID, "bad key", "CURVE needs three of 40 characters");
         failed = zmq_setsockopt(socket, names[i], keys[i], 41);
     }
-    if (failed || zmq_connect(socket, address)) return fail(rig, KW_INVALID, address, zmq_strerror(zmq_errno()));
+    while (!failed && zmq_connect(socket, address)) failed = zmq_errno() != EINTR;
+    if (failed) return fail(rig, KW_INVALID, address, zmq_strerror(zmq_errno()));
     return KW_OK;
 }
 
@@ -293,7 +311,7 @@ const char *kw_error(const kw_rig *rig) { return rig->error; }
 void kw_free(kw_rig *rig) {
     if (!rig) return;
     if (rig->socket) zmq_close(rig->socket);
-    zmq_ctx_term(rig->context);
+    while (zmq_ctx_term(rig->context) && zmq_errno() == EINTR) continue;
     free(rig->out);
     free(rig);
 }

@@ -85,7 +85,7 @@ def replay(
     is_flight = recording.is_file() and is_flight_file(recording)
     if control and not is_flight:
         raise KinewaveError("--control is for flight recordings, which hold control changes")
-    data = reading.read(recording)
+    data = reading.read_what_can_be(recording)
     extra: dict[str, Any] = {}
     with ExitStack() as stack:
         link = stack.enter_context(closing(Link(ingest, keys, TIMEOUT_S)))

@@ -1,13 +1,15 @@
 """`kinewave serve` and `kinewave keys`."""
 
 import sys
+import tomllib
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import App, ArgumentCollection, Parameter
-from cyclopts.config import Env, Toml
+from cyclopts.config import Dict, Env
 
 from kinewave.base.errors import KinewaveError
+from kinewave.base.text import read_text
 from kinewave.cli.options import Json, print_fields, print_json
 from kinewave.model.file import load_model
 from kinewave.protocol.keys import make_keys
@@ -19,10 +21,16 @@ _DEFAULTS = Settings()
 def _from_file(app: App, commands: tuple[str, ...], arguments: ArgumentCollection) -> None:
     """Fill in, from the TOML file that `--config` names, what flags and the environment left unset."""
     for token in arguments["--config"].tokens:
-        if not Path(token.value).is_file():
+        if not (path := Path(token.value).expanduser()).is_file():
             raise KinewaveError(f"{token.value}: no such file")
+        try:
+            settings = tomllib.loads(read_text(path))
+        except tomllib.TOMLDecodeError as error:
+            raise KinewaveError(
+                f"{token.value} is not TOML: {error}; a path with backslashes goes in single quotes"
+            ) from None
         # Not `use_commands_as_keys=False`, which silently drops any key that is also a command, such as `keys`.
-        Toml(token.value)(app, (), arguments)
+        Dict(settings, source=token.value)(app, (), arguments)
 
 
 serve = App(config=[Env("KINEWAVE_", command=False), _from_file])
@@ -44,7 +52,7 @@ def _serve(
         config: A TOML file of these settings. Flags come first, then KINEWAVE_* variables, then the file.
         until_eof: Stop when standard input closes, so that the service cannot outlive the demo.
     """
-    loaded = load_model(model) if model else None
+    loaded = load_model(model.expanduser()) if model else None
 
     from kinewave_service.server import run_service
 

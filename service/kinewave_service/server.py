@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from types import FrameType
 
 import uvicorn
@@ -56,6 +57,14 @@ class _Server(uvicorn.Server):
         self.shut_down()
 
 
+def _take_input() -> int:
+    """Move standard input to a descriptor of its own. On Windows, OpenBLAS cannot load while that is being read."""
+    moved = os.dup(sys.stdin.fileno())
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    return moved
+
+
 def _listen(address: str) -> socket.socket:
     host, port = host_and_port(address, "--http")
     try:
@@ -72,6 +81,7 @@ def run_service(
 ) -> None:
     """Serve. `announce` is given the addresses once they are bound."""
     start_logging(settings.log_level)
+    lifeline = _take_input() if until_eof else None
     sys.setswitchinterval(_TURN_S)
     token = settings.token or (load_token(settings.keys) if settings.keys else None)
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # So that the engine never starts a pool.
@@ -97,8 +107,8 @@ def run_service(
             on_ending_signals(shut_down)
             watching = watcher.submit(service.run)
             watching.add_done_callback(shut_down)
-            if until_eof:
-                threading.Thread(target=lambda: shut_down(os.read(sys.stdin.fileno(), 1)), daemon=True).start()
+            if lifeline is not None:
+                threading.Thread(target=lambda: shut_down(os.read(lifeline, 1)), daemon=True).start()
             host, port = listener.getsockname()[:2]
             bound = service.engine.settings
             http = f"http://{f'[{host}]' if ':' in host else host}:{port}"

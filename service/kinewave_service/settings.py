@@ -86,6 +86,9 @@ class Settings(OutputSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("data_dir", "keys"):  # No shell has seen a settings file.
+            if path := getattr(self, name):
+                object.__setattr__(self, name, Path(path).expanduser())
         if self.token is not None and not is_token(self.token):
             raise KinewaveError(f"the token must be {TOKEN_RULE}")
         for origin in self.allow_origin:

@@ -75,3 +75,41 @@ def test_the_readmes_rig(service):
         result = run([sys.executable, "-c", code.replace("tcp://127.0.0.1:5610", service.ingest)])
     assert result.returncode == 0, result.stderr
     assert grown["bins"] == len(result.stdout.splitlines()) == 100
+
+
+TIMER = """
+#define _XOPEN_SOURCE 700
+#include <signal.h>
+#include <sys/time.h>
+static void tick(int number) { (void)number; }
+__attribute__((constructor)) static void start(void) {
+    struct sigaction action = {.sa_handler = tick};
+    struct itimerval often = {{0, 200}, {0, 200}};
+    sigaction(SIGALRM, &action, 0);
+    setitimer(ITIMER_REAL, &often, 0);
+}
+"""
+
+
+@pytest.mark.parametrize("example", ["C"], indirect=True)
+def test_a_c_rig_with_an_interval_timer_works_and_still_times_out(service, example, tmp_path):
+    (tmp_path / "timer.c").write_text(TIMER)
+    sources = [tmp_path / "timer.c", *(ROOT / "clients/c").glob("*.c")]
+    subprocess.run(["cc", *sources, "-lzmq", "-o", tmp_path / "rig"], check=True)
+    assert run([tmp_path / "rig", service.ingest]).stdout == run(example(service.ingest, 32)).stdout != ""
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        assert "no service" in run([tmp_path / "rig", f"tcp://127.0.0.1:{unused.getsockname()[1]}"]).stderr
+
+
+@pytest.mark.parametrize("example", ["Octave"], indirect=True)
+def test_an_octave_rig_notices_at_once_that_the_service_is_away(tmp_path, example):
+    with running_service(tmp_path) as lost:
+        script = f"""
+            rig = kinewave.Rig('{lost.ingest}');
+            for k = 1:50, rig.send([], [], k); end
+            kill({lost.process.pid}, 15); pause(3);
+            try, for k = 1:2000, rig.send([], [], k); end; catch problem, printf('%d %s', k, problem.identifier); end
+        """
+        sends, problem = run([*example("", 0)[:-1], script]).stdout.split()
+    assert (int(sends) <= 10, problem) == (True, "kinewave:send")

@@ -4,12 +4,16 @@ import json
 import os
 import socket
 import subprocess
+from itertools import chain
+from pathlib import Path
 
 import pytest
 
 from kinewave_clients import ControlError
+from kinewave_clients.control import Control
 from tests.support.commands import KINEWAVE, error_line
 from tests.support.service import (
+    ANY_PORTS,
     GIVEN_LIMIT,
     NO_STALL,
     UNADAPTED,
@@ -103,3 +107,17 @@ def test_a_rig_that_does_not_wait_for_health_still_meets_the_model(tmp_path, fil
                 assert_decoded(rig.play(spikes.messages()), spikes.decoded(joint_model))
         finally:
             process.terminate()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_settings_file_as_windows_saves_it_with_a_home_folder(tmp_path, encoding):
+    (config := tmp_path / "settings.toml").write_text('gain = 1.5\r\ndata-dir = "~/rig"\r\n', encoding)
+    command = [*KINEWAVE, "serve", "--config", config, *chain(*ANY_PORTS.items()), "--json", "--until-eof"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": os.environ | {"HOME": str(tmp_path)}}
+    with (
+        subprocess.Popen(command, **pipes) as process,
+        Control(json.loads(process.stdout.readline())["http"]) as control,
+    ):
+        assert control.settings()["gain"] == 1.5
+        assert Path(f"/proc/{control.status()['engine']['pid']}/fd/0").resolve() == Path(os.devnull)
+    assert (process.returncode, (tmp_path / "rig" / "models").is_dir()) == (0, True)

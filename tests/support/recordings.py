@@ -1,6 +1,7 @@
 """Compare recordings."""
 
 import numpy as np
+import pytest
 
 from kinewave.recording.events import join_events
 
@@ -41,3 +42,32 @@ def small_arrays(n=300):
         "velocity": rng.normal(size=(150, 2)),
         "trials": np.array([[0.1, 0.9], [1.0, 1.5], [2.0, 2.75]]),
     }
+
+
+def save_v73(path, variables, oned_as):
+    """As MATLAB does: HDF5 after a 512-byte header, with every array at least 2D and transposed."""
+    h5py = pytest.importorskip("h5py")
+
+    def add(group, items):
+        for name, value in items.items():
+            if isinstance(value, dict):
+                add(group.create_group(name), value)
+            elif np.asarray(value).dtype == object:
+                held = np.reshape(value, (len(value), -1))
+                add(
+                    refs := group.file.require_group(f"#refs#/{name}"),
+                    {str(at): one for at, one in enumerate(held.flat)},
+                )
+                group[name] = (
+                    np.array([refs[str(at)].ref for at in range(held.size)], h5py.ref_dtype).reshape(held.shape).T
+                )
+            elif not np.size(value):
+                group.create_dataset(name, data=np.zeros(2, np.uint64)).attrs["MATLAB_empty"] = 1
+            else:
+                is_column = np.ndim(value) == 1 and oned_as == "column"
+                group[name] = np.atleast_2d(value) if is_column else np.atleast_2d(value).T
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        add(file, variables)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")

@@ -93,6 +93,7 @@ def train(
         held_out = {key: (provenance["test"] or {}).get(key) for key in ("r2", "mse")}
         print_json(
             {"id": model.id, "equations": len(model.header.equations), **held_out, **provenance, "warnings": noted}
+            | {"read_as": [one.read_as for one in loaded]}
         )
         return
     print_fields(

@@ -81,6 +81,8 @@ def run_training(
         options = settings.paper_options if name == "paper" else []
         chosen_by = f", chosen by {', '.join(options)}" if options else ""
         progress(f"method {name}{chosen_by}: {method.summary}")
+        for recording in (one for one in recordings if one.read_as):
+            progress(f"{recording.name} is read with " + "; ".join(map(": ".join, recording.read_as.items())))
         size = f"{len(prepared.electrodes)} channels, {len(prepared.split.rows):,} bins"
         progress(f"{size}, best uniform lag {prepared.uniform_lag}")
         model, stages = method.fit(prepared, workers, progress)
@@ -94,6 +96,8 @@ def run_training(
         "training_bins": len(prepared.split.rows),
         **model.header.provenance,
         "refit_of": earlier and earlier.id,
+        "acquisition": dict(recordings[-1].acquisition),
+        "units": recordings[-1].units.get(model.header.target),
         "uniform_lag": prepared.uniform_lag,
         "channels": channel_statistics(prepared),
         "set_aside": prepared.set_aside,

@@ -31,7 +31,8 @@ def _forwarding(name: str, ingest: str, keys: Path | None, grace_ms: float, coas
         suppress(KeyboardInterrupt),
     ):
         print(f"Bridging {name} to {ingest}; Ctrl-C ends it", flush=True)
-        yield Forwarder(rig, round(grace_ms * MILLISECOND_NS), round(coast_s * 1e9))
+        with closing(Forwarder(rig, round(grace_ms * MILLISECOND_NS), round(coast_s * 1e9))) as out:
+            yield out
 
 
 @bridge.command(name="open-ephys")
@@ -51,7 +52,7 @@ def _open_ephys(
     Args:
         source: The plugin's address: by default, port 5556 for ZMQ Interface and 5557 for Event Broadcaster.
         coast_s: With no continuous data to give the time, how long a silence lasts before it counts as a stop.
-        stream: The data stream to follow, if there are several.
+        stream: The data stream to follow, if there are several: a name, or a number in Event Broadcaster's binary form.
         sample_rate: In Hz, if the messages do not give it.
         electrodes: The electrodes' names in order, separated by commas, for Event Broadcaster's binary form.
     """
@@ -63,7 +64,7 @@ def _open_ephys(
 
 
 @bridge.command(name="blackrock")
-def _blackrock(*, device: str, ingest: Ingest = DEFAULT_INGEST, grace_ms: Grace = 5.0, keys: Keys = None) -> None:
+def _blackrock(*, device: str, ingest: Ingest = DEFAULT_INGEST, grace_ms: Grace = 15.0, keys: Keys = None) -> None:
     """Forward spikes from a Blackrock system.
 
     Args:

@@ -1,6 +1,7 @@
 """Turn an acquisition system's spikes into a stream: batch them, and keep `until_ns` moving."""
 
 import time
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from kinewave_clients.rig import Rig
 _QUIET_NS = 50 * MILLISECOND_NS
 """Spikes come in blocks. Only after this long without one is it silence, and not the wait for a block."""
 _REPORT_S = 5.0
+_SUDDEN_NS = 500 * MILLISECOND_NS
+"""A stamp that is this much further ahead than the wall clock has gone is believed only if another follows it."""
 
 
 class Spike(NamedTuple):
@@ -39,6 +42,8 @@ class Forwarder:
         self._rig, self._grace_ns, self._coast_ns = rig, grace_ns, coast_ns
         self._reported: dict[str, float] = {}
         self.restarts = 0
+        self._lost: Counter[str] = Counter()
+        self._doubted: tuple[int, list[Spike]] | None = None
         self._forget()
 
     def _forget(self) -> None:
@@ -50,26 +55,64 @@ class Forwarder:
         self._has_clock = False
         self._until_ns: int | None = None
 
-    def report(self, problem: str) -> None:
-        """Warn, but not of the same thing every few milliseconds."""
+    def report(self, problem: str, more: str = "") -> None:
+        """Warn, but not of the same problem every few milliseconds."""
         if time.monotonic() > self._reported.get(problem, -_REPORT_S) + _REPORT_S:
             self._reported[problem] = time.monotonic()
-            warn(problem)
+            warn(problem + more)
 
-    def _reached(self, time_ns: int) -> None:
-        if self._latest_ns is not None and not -RESET_NS <= time_ns - self._latest_ns <= JUMP_NS:
-            self.restart()
+    def lose(self, count: int, what: str) -> None:
+        """Count what was lost. `what` follows a number, as in "packets were dropped"."""
+        if count > 0:
+            self._lost[what] += count
+            self.report(what, f": {self._lost[what]:,} so far")
+
+    def close(self) -> None:
+        """Say what was lost in all."""
+        if self._lost:
+            warn(f"in all, {'; '.join(f'{count:,} {what}' for what, count in self._lost.items())}")
+
+    def _believes(self, time_ns: int, spikes: list[Spike]) -> bool:
+        """Move on to a stamp; or, if it is far from the last, hold it and its spikes until another bears it out."""
+        latest_ns, doubted = self._latest_ns, self._doubted
+        if latest_ns is not None:
+            ahead_ns = time_ns - latest_ns
+            if -RESET_NS <= ahead_ns <= min(time.monotonic_ns() - self._latest_at_ns + _SUDDEN_NS, JUMP_NS):
+                if doubted and (ahead_ns > 0 or spikes) and abs(time_ns - doubted[0]) > _SUDDEN_NS:
+                    self._doubted = None
+                    self.lose(1, "time stamps were stray, and are left out")
+            elif doubted and time_ns == doubted[0]:
+                doubted[1].extend(spikes)
+                return False
+            elif doubted and -RESET_NS <= time_ns - doubted[0] <= JUMP_NS:
+                self._doubted = None
+                if not -RESET_NS <= doubted[0] - latest_ns <= JUMP_NS:
+                    self.restart()
+                self._latest_ns, self._latest_at_ns = doubted[0], time.monotonic_ns()
+                for spike in doubted[1]:
+                    self._queue(spike)
+            else:
+                self.lose(doubted is not None, "time stamps were stray, and are left out")
+                self._doubted = time_ns, spikes
+                return False
         if self._latest_ns is None or time_ns > self._latest_ns:
             self._latest_ns, self._latest_at_ns = time_ns, time.monotonic_ns()
+        if self._doubted and 0 <= self._latest_ns - self._doubted[0] <= RESET_NS:  # Time has caught up with it.
+            held, self._doubted = self._doubted[1], None
+            for spike in held:
+                self._queue(spike)
+        return True
 
     def clock(self, time_ns: int) -> None:
         """Note the system's own time. While it gives that, silence needs no guessing."""
-        self._reached(time_ns)
-        self._has_clock = True
+        self._has_clock = self._believes(time_ns, []) or self._has_clock
 
     def spike(self, spike: Spike) -> None:
         """Queue a spike."""
-        self._reached(spike.time_ns)
+        if self._believes(spike.time_ns, [spike]):
+            self._queue(spike)
+
+    def _queue(self, spike: Spike) -> None:
         if self._first is None:
             self._begin(spike)
         assert self._first

@@ -74,7 +74,7 @@ class Translator:
         if self._number is not None and number < self._number:
             self._out.restart()
         elif self._number is not None and number > self._number + 1:
-            self._out.report("messages from Open Ephys were lost on the way: send fewer continuous channels")
+            self._out.lose(number - self._number - 1, "messages from Open Ephys were lost on the way")
         self._number = number
         if header["type"] == "spike" and self._follows(header["spike"].get("stream")):
             self._waiting_since = self._waiting_since if self._waiting else time.monotonic()
@@ -106,8 +106,12 @@ class Translator:
             self._out.spike(Spike(time_ns, self._channel(spike["electrode"]), features=peaks))
 
     def _binary_broadcast(self, body: bytes) -> None:
-        """This form has an electrode's index, not its name, and no rate."""
+        """This form has an electrode's index, not its name, and no rate: the Spike Detector's seconds are -1."""
         _, kind, _, stream, index, sample, seconds, _ = _BINARY_HEAD.unpack_from(body)
+        if self._stream and not self._stream.isdecimal():
+            raise KinewaveError(
+                f"Event Broadcaster's binary form numbers its streams: give --stream a number, such as {stream}"
+            )
         if not self._follows(stream):
             return
         if not self._given_hz:

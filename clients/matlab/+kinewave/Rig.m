@@ -15,6 +15,9 @@ classdef Rig < handle
     layout
     seq
     untilNs
+    inbox = {}
+    unheard = 0
+    askedAt
   end
 
   methods
@@ -37,6 +40,9 @@ classdef Rig < handle
       hello = struct('type', 'hello', 'version', int64(1), 'name', 'MATLAB rig', 'echo', true, 'updates', true);
       if ~isempty(self.layout), hello.waveform = self.layout; end
       while ~isempty(self.socket.receive(0)), end
+      self.inbox = {};
+      self.unheard = 0;
+      self.askedAt = [];
       self.socket.send(kinewave.pack(hello));
       self.seq = int64(0);
       self.welcome = self.await('welcome', 5);
@@ -56,7 +62,7 @@ classdef Rig < handle
       end
       self.seq = self.seq + 1;
       self.untilNs = int64(untilNs);
-      self.socket.send(kinewave.pack(message));
+      self.transmit(message);
     end
 
     function sendKinematics(self, timeNs, values)
@@ -65,14 +71,14 @@ classdef Rig < handle
       for name = fieldnames(values)'
         message.(name{1}) = column(values.(name{1})', 'double');
       end
-      self.socket.send(kinewave.pack(message));
+      self.transmit(message);
     end
 
     function reset(self, value)
     % Restart the filter, at a value that is exactly known if one is given.
       message = struct('type', 'reset');
       if nargin > 1, message.value = column(value, 'double'); end
-      self.socket.send(kinewave.pack(message));
+      self.transmit(message);
     end
 
     function estimate = receive(self, timeoutS)
@@ -99,12 +105,39 @@ classdef Rig < handle
   end
 
   methods (Access = private)
+    function came = listen(self, timeoutS)
+      bytes = self.socket.receive(round(1000 * timeoutS));
+      came = ~isempty(bytes);
+      if came
+        self.inbox = [self.inbox(max(1, end - 9998):end), {bytes}];
+        self.unheard = 0;
+        self.askedAt = [];
+      end
+    end
+
+    function transmit(self, message)
+    % Octave's socket queues unseen for a service that is away, so a service that has gone quiet is asked to answer.
+      while self.listen(0), end
+      if self.unheard >= 4
+        waitS = isempty(self.askedAt);
+        if isempty(self.askedAt) || toc(self.askedAt) > 5
+          self.socket.send(kinewave.pack(struct('type', 'sync')));
+          self.askedAt = tic();
+        end
+        if ~self.listen(waitS), error('kinewave:send', 'cannot send: no service is taking messages'); end
+      end
+      self.socket.send(kinewave.pack(message));
+      self.unheard = self.unheard + 1;
+    end
+
     function message = await(self, type, timeoutS)
       message = struct('type', '');
       while ~strcmp(message.type, type)
-        bytes = self.socket.receive(round(1000 * timeoutS));
-        if isempty(bytes), error('kinewave:timeout', 'the service sent no %s within %g s', type, timeoutS); end
-        message = kinewave.unpack(bytes);
+        if isempty(self.inbox) && ~self.listen(timeoutS)
+          error('kinewave:timeout', 'the service sent no %s within %g s', type, timeoutS);
+        end
+        message = kinewave.unpack(self.inbox{1});
+        self.inbox(1) = [];
         if strcmp(message.type, 'welcome'), self.welcome = message; end
         if strcmp(message.type, 'error'), error(['kinewave:' message.code], '%s', message.message); end
       end

@@ -16,6 +16,7 @@ classdef Socket < handle
       else
         self.context = org.zeromq.ZContext();
         self.socket = self.context.createSocket(org.zeromq.SocketType.DEALER);
+        self.socket.setLinger(500);
         self.socket.connect(address);
       end
     end

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from kinewave.base.atomic import check_output
+from kinewave.base.errors import warn
 from kinewave.cli.options import AS_RECORDED, Output, Reading
 from kinewave.formats import write_recording
 
@@ -14,5 +15,8 @@ def convert(recording: Path, /, *, output: Output, reading: Reading = AS_RECORDE
         recording: A recording in any supported format.
     """
     check_output(output, recording, reading.kinematics, reading.trials)
-    write_recording(reading.read(recording), output)
+    data = reading.read(recording)
+    if data.objection:
+        warn(f"{data.name}: {data.objection}")
+    write_recording(data, output)
     print(f"Wrote {output}")

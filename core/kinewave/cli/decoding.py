@@ -6,7 +6,6 @@ from kinewave.base.atomic import check_output
 from kinewave.base.errors import warn
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
 from kinewave.decoding import offline, scoring
-from kinewave.formats import read_events
 from kinewave.formats.estimates_csv import write_estimates
 from kinewave.model.file import load_model
 from kinewave.recording.accuracy import figure
@@ -22,7 +21,7 @@ def decode(model: Path, recording: Path, /, *, output: Output, reading: Reading 
     """
     check_output(output, model, recording, reading.kinematics)
     decoder = load_model(model)
-    estimates = offline.decode(decoder, read_events(recording))
+    estimates = offline.decode(decoder, reading.read_events(recording))
     write_estimates(output, decoder.outputs, estimates.bins, estimates.bin_ns, estimates.values)
     print(f"Wrote {len(estimates.bins):,} estimates to {output}")
 

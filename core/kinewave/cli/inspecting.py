@@ -57,8 +57,12 @@ def _print_recording(summary: dict[str, Any]) -> None:
             "Counts": summary["counts_bin_ms"] and f"in {summary['counts_bin_ms']:g} ms bins",
             **_kinematics_fields(summary),
             "Trials": summary["trials"] or None,
+            "Set aside": ", ".join(f"{count:,} {what}" for what, count in summary["set_aside"].items()),
         }
     )
+    if summary["read_as"]:
+        print("\nRead as")
+        print_fields({f"  {topic}": text for topic, text in summary["read_as"].items()})
 
 
 def _print_model(summary: dict[str, Any]) -> None:
@@ -98,8 +102,9 @@ def inspect(
     if is_model_file(file):
         summary, show = {"kind": "model", **load_model(file).describe()}, _print_model
     else:
-        recording = reading.read(file)
-        summary, show = {"kind": "recording", **summarise(recording)}, _print_recording
+        recording = reading.read_what_can_be(file)
+        taken = {"read_as": recording.read_as, "set_aside": recording.set_aside, "objection": recording.objection}
+        summary, show = {"kind": "recording", **summarise(recording), **taken}, _print_recording
         if waveforms:
             from kinewave.cli.waveforms import draw_waveforms
 

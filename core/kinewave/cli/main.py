@@ -1,5 +1,6 @@
 """The entry point. Each command is imported only when it runs."""
 
+import io
 import os
 import signal
 import sys
@@ -54,6 +55,8 @@ def _fail(message: object, status: int = 2) -> NoReturn:
 
 def main() -> None:
     """Run a command. Any failure that the user can act on is one line and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A code page lacks most characters.
     warnings.showwarning = lambda message, *_, **__: _say("warning", message)
     warnings.simplefilter("always", KinewaveWarning)
     # Unwind on a polite kill as on Ctrl-C, so that scratch files and child processes are cleaned up.

@@ -12,7 +12,9 @@ from kinewave.decoding.stream import Estimates, Stream
 from kinewave.model.spec import Model, describe_payload
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events
+from kinewave.signals.features import INVERTED_SHARE
 
+_POLARITY_SAMPLE = 2000
 _CHUNK_EVENTS = 50_000
 _CHUNK_NS = 4_000_000_000
 """Less than a jump, so that a recorded stream that was silent for long stays one segment."""
@@ -41,6 +43,23 @@ def check_fit(model: Model, recording: Recording) -> None:
     }
     if rescaled:
         warn(f"{name} was recorded at other gains than the model's data, on channels {list_channels(rescaled)}")
+    if inputs.layout:
+        _check_polarity(model, recording)
+
+
+def _check_polarity(model: Model, recording: Recording) -> None:
+    """Go by what both files say of their amplifiers, or else by the waveforms themselves."""
+    then, now = (facts.get("inverted_channels") for facts in (model.acquisition, recording.acquisition))
+    flipped = (
+        (set(then) ^ set(now)) & model.used_channels if isinstance(then, list) and isinstance(now, list) else set()
+    )
+    events = max((segment.events for segment in recording.segments), key=len)
+    if sample := events[:: 1 + len(events) // _POLARITY_SAMPLE].snippets:
+        waves = sample.load().reshape(len(sample.rows), -1) * float(model.header.inputs.polarity)
+        if len(waves) >= _POLARITY_SAMPLE // 20 and np.mean(waves.max(axis=1) > -waves.min(axis=1)) > INVERTED_SHARE:
+            flipped = flipped or model.used_channels
+    if flipped:
+        warn(f"{recording.name} is inverted, against the polarity in training, on channels {list_channels(flipped)}")
 
 
 def list_channels(channels: set[int], most: int = 12) -> str:

@@ -13,7 +13,8 @@ from kinewave.base.clock import ticks_to_ns
 from kinewave.base.errors import KinewaveError, warn
 from kinewave.formats.contents import Contents, Movement
 from kinewave.formats.electrodes import Electrode, merge
-from kinewave.formats.packets import map_packets
+from kinewave.formats.packets import beside, map_packets
+from kinewave.formats.request import Request
 from kinewave.recording.events import Snippets
 
 _LOST = 1023
@@ -22,12 +23,12 @@ _FASTEST_CM_S = 400.0
 
 
 def _sibling(path: Path, ending: str) -> Path:
-    return path.with_name((path.stem if path.exists() else path.name) + ending)
+    return beside(path, (path.stem if path.exists() else path.name) + ending)
 
 
 def tetrode_files(path: Path) -> dict[int, Path]:
     """Return the session's tetrode files by number. `path` is any file of it, or their shared stem."""
-    pattern = re.compile(re.escape(_sibling(path, ".").name) + r"(\d{1,3})")
+    pattern = re.compile(re.escape(_sibling(path, ".").name) + r"(\d{1,3})", re.IGNORECASE)
     files = path.parent.iterdir() if path.parent.is_dir() else ()
     found = {int(match[1]): file for file in files if (match := pattern.fullmatch(file.name))}
     return dict(sorted(found.items()))
@@ -87,13 +88,17 @@ def _gains(path: Path, tetrodes: list[int]) -> dict[int, list[float]]:
     }
 
 
-def contents(path: Path) -> Contents:
+def contents(path: Path, request: Request) -> Contents:
     """Read every tetrode of the session. Each is one channel, under its file's number."""
     files = tetrode_files(path)
     if not files:
         raise KinewaveError("there are no tetrode files (.1, .2, ...) beside it")
     gains = _gains(_sibling(path, ".set"), list(files))
-    return merge([replace(_tetrode(file, number), gains_uv=gains.get(number, ())) for number, file in files.items()])
+    request.say("channels", "each tetrode file's number")
+    request.say("waveforms", "in raw counts")
+    return merge(
+        [replace(_tetrode(file, number), gains_uv=gains.get(number, ())) for number, file in files.items()], request
+    )
 
 
 def _track(pixels: Array, cm_per_pixel: float, hz: float) -> Floats:
@@ -104,7 +109,7 @@ def _track(pixels: Array, cm_per_pixel: float, hz: float) -> Floats:
 
 
 @contextmanager
-def movement(path: Path) -> Iterator[Movement]:
+def movement(path: Path, request: Request) -> Iterator[Movement]:
     """Read the tracked lights, in cm. The first is the position unless another is picked."""
     file = path if path.suffix.lower() == ".pos" else _sibling(path, ".pos")
     if not file.exists():
@@ -121,4 +126,8 @@ def movement(path: Path) -> Iterator[Movement]:
     # The frame counter is irregular, so the row number gives the time.
     time_ns = ticks_to_ns(np.arange(len(words)), hz)
     first, second = (_track(words[:, at : at + 2], 100 / _number(header, "pixels_per_metre"), hz) for at in (0, 2))
-    yield Movement({"led1": lambda: (time_ns, first), "led2": lambda: (time_ns, second)}, {"position": ["led1"]})
+    yield Movement(
+        {"led1": lambda: (time_ns, first), "led2": lambda: (time_ns, second)},
+        {"position": ["led1"]},
+        units={"led1": "cm", "led2": "cm"},
+    )

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from kinewave.base.arrays import Array, Floats
+from kinewave.base.arrays import Array, Bools, Ints
 from kinewave.base.errors import KinewaveError
+from kinewave.formats.request import Request
 from kinewave.recording.events import Snippets
 from kinewave.recording.layout import MAX_FEATURES
 
@@ -66,24 +67,35 @@ def unit_labels(array: Array, name: str) -> Array:
     return whole_numbers(array, name, -(2**31), 2**31 - 1).astype(np.int32)
 
 
-def _finite_float32(array: Array, name: str) -> Array:
+def _float32(array: Array) -> Array:
     with np.errstate(over="ignore"):
-        array = array.astype(np.float32, copy=False)
-    if array.size and not np.isfinite([array.min(), array.max()]).all():
+        return array.astype(np.float32, copy=False)
+
+
+def finite_rows(array: Array, name: str) -> Bools | None:
+    """Mark the events whose waveform or features are all finite. Return None if all are."""
+    if array.dtype.kind != "f" or not array.size or np.isfinite([array.min(), array.max()]).all():
+        return None
+    finite = np.asarray(np.isfinite(array).reshape(len(array), -1).all(axis=1))
+    if 2 * np.count_nonzero(finite) < len(finite):
         raise KinewaveError(f"{name} holds values that are not finite")
-    return array
+    return finite
 
 
-def snippet_column(value: object, hz: float, events: int) -> Snippets:
-    """Check waveforms of any numeric type, n × samples or n × wires × samples."""
+def snippet_column(value: object, hz: float, events: int, request: Request) -> Snippets:
+    """Check waveforms of any numeric type. The axis as long as the events is theirs, and the shorter other is wires."""
     array = numbers(value, "waveform")
+    stored = " x ".join(map(str, array.shape))
     if array.ndim != 3:
         array = matrix(array, "waveform", events, "event_time")[:, None, :]
+    if len(array) != events and array.shape.count(events) == 1:
+        array = np.moveaxis(array, array.shape.index(events), 0)
     if len(array) != events:
         raise KinewaveError(f"waveform has shape {array.shape}, but event_time has {events:,} values")
-    if array.dtype.kind == "f":
-        array = _finite_float32(array, "waveform")
-    return Snippets.of(array, hz)
+    if array.shape[1] > max(array.shape[2], 4):
+        array = array.transpose(0, 2, 1)
+    request.say("waveforms", f"{stored}, as {array.shape[1]} wire(s) of {array.shape[2]} samples for each event")
+    return Snippets.of(_float32(array) if array.dtype.kind == "f" else array, hz)
 
 
 def feature_column(value: object, events: int) -> Array:
@@ -91,19 +103,25 @@ def feature_column(value: object, events: int) -> Array:
     array = matrix(value, "features", events, "event_time")
     if array.shape[1] > MAX_FEATURES:
         raise KinewaveError(f"features has {array.shape[1]} columns; the limit is {MAX_FEATURES}")
-    return np.ascontiguousarray(_finite_float32(array, "features"))
+    return np.ascontiguousarray(_float32(array))
 
 
-def trial_table(value: object) -> Floats:
-    """Check trials, k × 2, in seconds."""
-    array = numbers(value, "trials").astype(np.float64)
+def trial_table(value: object, request: Request, unit: str = "s") -> Ints:
+    """Return trials as k × 2 nanoseconds, without those that are unfinished or stop before they start."""
+    array = numbers(value, "trials")
     if array.size in (0, 2):
         array = array.reshape(-1, 2)
     if array.ndim == 2 and array.shape[1] != 2 and len(array) == 2:
         array = array.T
     if array.ndim != 2 or array.shape[1] != 2:
         raise KinewaveError(f"trials must be k x 2 (start, stop), but its shape is {array.shape}")
-    backwards = np.flatnonzero(array[:, 1] < array[:, 0])
-    if len(backwards):
-        raise KinewaveError(f"trial {backwards[0] + 1} stops before it starts")
-    return array
+    finished = np.isfinite(array).all(axis=1)
+    backwards = finished & (array[:, 1] < array[:, 0])
+    if 2 * np.count_nonzero(backwards) > len(array):
+        raise KinewaveError(f"trial {backwards.argmax() + 1} stops before it starts, as most do: is that a duration?")
+    said = dict(request.said)
+    trials_ns, real = request.times_ns(array[finished & ~backwards], "kinematics", "trials", unit)
+    request.said.update(said)  # The samples' unit is the one to show.
+    trials_ns = trials_ns if real is None else trials_ns[real.all(axis=1)]
+    request.set_aside(len(array) - len(trials_ns), "unfinished trial(s)")
+    return trials_ns

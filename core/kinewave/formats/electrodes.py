@@ -9,9 +9,11 @@ import numpy as np
 
 from kinewave.base.arrays import Array
 from kinewave.base.errors import KinewaveError, warn
-from kinewave.formats.contents import Contents
-from kinewave.recording.events import Events, Snippets, join_events
-from kinewave.recording.segments import clock_runs, cut_at_gaps
+from kinewave.formats import checks
+from kinewave.formats.contents import Contents, sound_events
+from kinewave.formats.request import Request
+from kinewave.recording.events import Events, Snippets
+from kinewave.recording.segments import clocks_of_each, cut_at_gaps
 
 
 def channel_of(name: str) -> int:
@@ -54,7 +56,7 @@ def _common_snippets(electrodes: Sequence[Electrode]) -> list[Snippets | None]:
     return [one if one.layout.wires == wires else Snippets.of(padded(one.load(), wires), one.hz) for one in found]
 
 
-def merge(electrodes: Sequence[Electrode], *, clocks_reset: bool = True) -> Contents:
+def merge(electrodes: Sequence[Electrode], request: Request) -> Contents:
     """Put electrodes on one time line. If their clocks were reset, each must show every reset."""
     names: dict[int, str] = {}
     for one in electrodes:
@@ -62,18 +64,17 @@ def merge(electrodes: Sequence[Electrode], *, clocks_reset: bool = True) -> Cont
             raise KinewaveError(f"{names[one.channel]} and {one.name} would both be channel {one.channel}: rename one")
     active = [one for one in electrodes if len(one.time_ns)]
     labelled = any(one.unit is not None for one in active)
-    by_clock = []
+    trains = []
     for one, snippets in zip(active, _common_snippets(active), strict=True):
         unit = np.zeros(len(one.time_ns), np.int32) if one.unit is None else one.unit.astype(np.int32)
         events = Events(
             one.time_ns, np.full(len(unit), one.channel, np.uint16), snippets, unit=unit if labelled else None
         )
-        by_clock.append([events[run] for run in clock_runs(one.time_ns)] if clocks_reset else [events])
-    if len(set(map(len, by_clock))) > 1:
-        raise KinewaveError(
-            "the clock resets a different number of times on different electrodes: read them one by one"
-        )
-    contents = Contents([cut_at_gaps(join_events(parts).sorted()) for parts in zip(*by_clock, strict=True)])
+        if snippets and (finite := checks.finite_rows(snippets.stored, "a waveform")) is not None:
+            request.set_aside(np.count_nonzero(~finite[snippets.rows]), "event(s) with a waveform that is not finite")
+            events = events[finite[snippets.rows]]
+        trains.append(sound_events(events, request))
+    contents = Contents([cut_at_gaps(clock) for clock in clocks_of_each(trains)] if trains else [])
     wires = max((len(one.gains_uv) for one in electrodes), default=0)
     gains = {one.channel: [*one.gains_uv, *[one.gains_uv[-1]] * wires][:wires] for one in electrodes if one.gains_uv}
     return replace(contents, electrodes=tuple(sorted(names)), gains_uv=gains)

@@ -6,6 +6,7 @@ from types import ModuleType
 
 from kinewave.base.errors import KinewaveError
 from kinewave.formats import axona, neuralynx, nsx, open_ephys
+from kinewave.formats.packets import beside
 from kinewave.protocol.flight_file import is_flight_file
 
 _MODULES = {
@@ -42,7 +43,7 @@ def find_format(path: Path) -> tuple[ModuleType, Path]:
         if name:
             return format_module(name), path
     else:
-        files = sorted(path.iterdir()) if path.is_dir() else [Path(f"{path}{end}") for end in _SESSIONS]
+        files = sorted(path.iterdir()) if path.is_dir() else [beside(path, f"{path.name}{end}") for end in _SESSIONS]
         sessions = [file for file in files if file.suffix.lower() in _SESSIONS and file.is_file()]
         if len(sessions) > 1:
             raise KinewaveError(f"it holds several recordings; name one of {', '.join(one.name for one in sessions)}")

@@ -10,6 +10,7 @@ import numpy as np
 from kinewave.base.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, RESET_NS
 from kinewave.base.errors import warn
 from kinewave.formats.contents import Contents, no_movement
+from kinewave.formats.request import Request
 from kinewave.protocol import wire
 from kinewave.protocol.flight_file import read_records
 from kinewave.protocol.journal import Kind
@@ -120,7 +121,7 @@ def _samples(clocks: list[_Clock]) -> list[Kinematics]:
     return joined
 
 
-def contents(path: Path) -> Contents:
+def contents(path: Path, request: Request) -> Contents:
     """Read the accepted events that were not late. Each segment has its kinematics already."""
     clocks, switched_off = _clocks(path)
     shapes = {shape and (shape[0], shape[2]) for shape in map(_payload, clocks)}

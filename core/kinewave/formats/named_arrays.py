@@ -1,78 +1,106 @@
 """A recording as named arrays, which is what `.npz` and `.mat` files hold."""
 
+import json
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from kinewave.base.arrays import Array
-from kinewave.base.clock import MILLISECOND_NS, seconds_to_ns
-from kinewave.base.errors import KinewaveError
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.formats import checks
-from kinewave.formats.contents import Contents, Movement, Series
-from kinewave.recording.data import Recording, Segment
-from kinewave.recording.events import Events, join_events
-from kinewave.recording.kinematics import QUANTITIES, join_kinematics
-from kinewave.recording.segments import cut_at_gaps, event_clocks
+from kinewave.formats.contents import Contents, Movement, Series, sound_rows, timed_series
+from kinewave.formats.counts import counts_of
+from kinewave.formats.request import Request
+from kinewave.formats.variables import NAMES, Variables
+from kinewave.recording.data import Segment
+from kinewave.recording.events import Events
+from kinewave.recording.kinematics import QUANTITIES
+from kinewave.recording.segments import cut_at_gaps, event_clocks, trial_clocks
 
-MAX_COUNTED_EVENTS = 500_000_000
-_NOT_SERIES = (
-    *("event_", "waveform", "features", "gain_"),
-    *("counts", "bin_ms", "start_time", "channels"),
-    *("kinematics_time", "trials"),
-)
+_OF_MOVEMENT = ("kinematics_time", *QUANTITIES, "trials")
 
 
 def _need(arrays: Mapping[str, Any], key: str, by: str) -> Any:
     if key not in arrays:
-        raise KinewaveError(f"{by} needs {key}, which is missing")
+        raise KinewaveError(f"{by} needs {key}, which is missing: name it with --variable {key}=NAME")
     return arrays[key]
 
 
-def _events(arrays: Mapping[str, Any]) -> Events:
-    time_ns = seconds_to_ns(checks.vector(arrays["event_time"], "event_time"), "event_time")
-    n = len(time_ns)
-    if not n:
+def _unpacked_cells(arrays: Variables, request: Request) -> dict[str, Any]:
+    """Return a row for each event, from a cell of spike times for each channel, or each channel and unit."""
+    cells = np.asarray(arrays["event_time"])
+    shape = cells.shape
+    request.used.add("channels_in")
+    turned = request.channels_in == "columns" or (not request.channels_in and cells.ndim == 2 and len(cells) == 1)
+    if cells.ndim > 2:
+        raise KinewaveError(f"{arrays.own_name('event_time')} is a cell array of {cells.ndim} dimensions, not 1 or 2")
+
+    def by_channel(each: Array) -> Array:
+        return each.T if turned else each.reshape(len(each), -1)
+
+    cells = by_channel(cells)
+    times = [checks.vector(cell, "a cell of spike times") for cell in cells.ravel()]
+    sizes, (channel, unit) = [len(cell) for cell in times], np.indices(cells.shape).reshape(2, -1)
+    ids = (
+        checks.vector(arrays["channels"], "channels", len(cells)) if "channels" in arrays else np.arange(len(cells)) + 1
+    )
+    found = {
+        "event_time": np.concatenate(times),
+        "event_channel": ids[channel].repeat(sizes),
+        "event_unit": unit.repeat(sizes),
+    }
+    axes = f"{len(cells)} channels" + (f" x {cells.shape[1]} units, the first being hash" if cells.shape[1] > 1 else "")
+    request.say("events", f"{arrays.own_name('event_time')}, as cells of {axes}")
+    request.say("channels", arrays.own_name("channels") if "channels" in arrays else "numbered from 1")
+    if cells.shape[1] > len(cells) and not request.channels_in:
+        warn(f"the cells of {arrays.own_name('event_time')} are taken as {axes}; see --channels-in")
+    if "waveform" in arrays:
+        waves = np.asarray(arrays["waveform"])
+        if waves.shape != shape or waves.dtype != object:
+            raise KinewaveError(f"{arrays.own_name('waveform')} must be a cell array of the spike times' shape")
+        pairs = zip(by_channel(waves).ravel(), sizes, strict=True)
+        found["waveform"] = np.concatenate([checks.snippet_column(one, 1, n, request).load() for one, n in pairs if n])
+    return found
+
+
+def _events(
+    arrays: Mapping[str, Any], request: Request, unit: str, usual_hz: float | None
+) -> tuple[Events, Array | slice]:
+    """Return the sound events in file order, and the rows that they came from."""
+    time_ns, real = request.times_ns(checks.vector(arrays["event_time"], "event_time"), "events", "event_time", unit)
+    if not (n := len(time_ns)):
         raise KinewaveError("it holds no events")
     channel = checks.vector(_need(arrays, "event_channel", "event_time"), "event_channel", n)
-    events = Events(time_ns, checks.channel_ids(channel, "event_channel"))
+    flaws = {"no channel": checks.finite_rows(channel, "event_channel")}
+    events = Events(time_ns, checks.channel_ids(np.nan_to_num(channel, posinf=0, neginf=0), "event_channel"))
     if "waveform" in arrays and "features" in arrays:
         raise KinewaveError("it has both waveform and features; keep one")
     if "waveform" in arrays:
-        hz = checks.scalar(_need(arrays, "waveform_hz", "waveform"), "waveform_hz")
-        events = replace(events, snippets=checks.snippet_column(arrays["waveform"], hz, n))
+        stored = checks.scalar(arrays["waveform_hz"], "waveform_hz") if "waveform_hz" in arrays else None
+        if (hz := request.snippet_hz(stored, usual_hz)) is None:
+            raise KinewaveError("waveform needs waveform_hz, which is missing: give --waveform-hz")
+        events = replace(events, snippets=(snippets := checks.snippet_column(arrays["waveform"], hz, n, request)))
+        flaws["a waveform that is not finite"] = checks.finite_rows(snippets.stored, "waveform")
     if "features" in arrays:
-        events = replace(events, features=checks.feature_column(arrays["features"], n))
+        events = replace(events, features=(features := checks.feature_column(arrays["features"], n)))
+        flaws["features that are not finite"] = checks.finite_rows(features, "features")
     if "event_unit" in arrays:
-        unit = checks.vector(arrays["event_unit"], "event_unit", n)
-        events = replace(events, unit=checks.unit_labels(unit, "event_unit"))
-    return events
-
-
-def _counted(arrays: Mapping[str, Any]) -> Contents:
-    counts = checks.numbers(arrays["counts"], "counts")
-    counts = counts.reshape(-1, 1) if counts.ndim == 1 else counts
-    if counts.ndim != 2:
-        raise KinewaveError(f"counts must be bins x channels, but its shape is {counts.shape}")
-    counts = checks.whole_numbers(counts, "counts", 0, 65535).astype(np.int64)
-    if counts.sum() > MAX_COUNTED_EVENTS:
-        raise KinewaveError(f"counts add up to {counts.sum():,} events; the limit is {MAX_COUNTED_EVENTS:,}")
-    bin_ms = checks.scalar(_need(arrays, "bin_ms", "counts"), "bin_ms")
-    if not 1 <= bin_ms <= 1000:
-        raise KinewaveError(f"bin_ms must be from 1 to 1000, not {bin_ms:g}")
-    bin_ns = round(bin_ms * MILLISECOND_NS)
-    start_ns = seconds_to_ns(checks.scalar(arrays.get("start_time", 0), "start_time"), "start_time")
-    ids = checks.vector(arrays.get("channels", np.arange(counts.shape[1]) + 1), "channels", counts.shape[1])
-    ids = checks.channel_ids(ids, "channels")
-    if len(np.unique(ids)) != len(ids):
-        raise KinewaveError("channels names an electrode twice")
-    row, column = np.nonzero(counts)
-    repeats = counts[row, column]
-    time_ns = np.repeat(start_ns + row * bin_ns + bin_ns // 2, repeats)
-    events = Events(time_ns, np.repeat(ids[column], repeats))
-    return Contents([cut_at_gaps(events)], counts_bin_ns=bin_ns, electrodes=tuple(ids.tolist()))
+        labels = np.nan_to_num(checks.vector(arrays["event_unit"], "event_unit", n))
+        events = replace(events, unit=checks.unit_labels(labels, "event_unit"))
+    rows = (
+        slice(None)
+        if real is None and "event_segment" in arrays
+        else sound_rows(time_ns, [events.channel], real, "event(s)", request)
+    )
+    for flaw, sound in flaws.items():
+        if sound is not None:
+            request.set_aside(np.count_nonzero(~sound[rows]), f"event(s) with {flaw}")
+            rows = np.arange(n)[rows][sound[rows]]
+    return events[rows], rows
 
 
 def _labelled_clocks(events: Events, labels: Array) -> list[list[Segment]]:
@@ -97,85 +125,74 @@ def _gains(arrays: Mapping[str, Any]) -> dict[int, list[float]]:
     return dict(zip(ids.tolist(), gains.tolist(), strict=True))
 
 
-def movement_of(arrays: Mapping[str, Any]) -> Movement:
+def event_contents(
+    arrays: Mapping[str, Any], request: Request, unit: str = "s", usual_hz: float | None = None
+) -> Contents:
+    """Read a row for each event."""
+    events, rows = _events(arrays, request, unit, usual_hz)
+    labels = {
+        name: checks.vector(arrays[name], name, np.size(arrays["event_time"]))[rows]
+        for name in ("event_segment", "event_trial")
+        if name in arrays
+    }
+    if "event_segment" in labels:
+        return Contents(_labelled_clocks(events, labels["event_segment"]), gains_uv=_gains(arrays))
+    clocks = trial_clocks(events, labels["event_trial"]) if labels else event_clocks(events)
+    if len(clocks) > 1:
+        request.say("clock", f"starts again {len(clocks) - 1:,} time(s)")
+    return Contents([cut_at_gaps(clock) for clock in clocks], gains_uv=_gains(arrays))
+
+
+def contents_of(arrays: Variables, request: Request, usual_hz: float | None = None) -> Contents:
+    """Read events or counts, without the movement."""
+    arrays.require(*(name for name in NAMES if name not in _OF_MOVEMENT))
+    if "event_time" in arrays and not ("counts" in request.variables and "event_time" not in request.variables):
+        request.say("events", arrays.own_name("event_time"))
+        request.say("channels", arrays.own_name("event_channel"))
+        is_cell = np.asarray(arrays["event_time"]).dtype == object
+        rows = ChainMap(_unpacked_cells(arrays, request), cast("dict[str, Any]", arrays)) if is_cell else arrays
+        found = event_contents(rows, request, usual_hz=usual_hz)
+    elif "counts" in arrays:
+        found = counts_of(arrays, request)
+    else:
+        raise KinewaveError(
+            f"it has neither event_time nor counts, only: {', '.join(arrays) or 'nothing'}; "
+            "say which is which, as in --variable event_time=NAME"
+        )
+    return (
+        replace(found, acquisition=dict(json.loads(_text(arrays["acquisition"])))) if "acquisition" in arrays else found
+    )
+
+
+def _text(value: object) -> str:
+    return "".join(map(str, np.ravel(np.asarray(value))))
+
+
+def movement_of(arrays: Variables, request: Request) -> Movement:
     """Read kinematics and trials. Any array as long as `kinematics_time` can be picked by name."""
-    trials = seconds_to_ns(checks.trial_table(arrays["trials"]), "trials") if "trials" in arrays else None
+    arrays.require("kinematics_time", *QUANTITIES)
+    trials = checks.trial_table(arrays["trials"], request) if "trials" in arrays else None
     present = [name for name in QUANTITIES if name in arrays]
-    if "kinematics_time" not in arrays:
+    if "kinematics_time" in arrays:
+        times = checks.vector(arrays["kinematics_time"], "kinematics_time")
+    elif not request.kinematics_hz:
         if "velocity" in present or "position" in present:
             _need(arrays, "kinematics_time", present[0])
         return Movement(trials_ns=trials)
-    time_ns = seconds_to_ns(checks.vector(arrays["kinematics_time"], "kinematics_time"), "kinematics_time")
 
     def load(name: str) -> Series:
-        return time_ns, checks.matrix(arrays[name], name, len(time_ns), "kinematics_time").astype(float)
+        if "kinematics_time" not in arrays:  # They start at 0, and the rate is the user's.
+            values = checks.matrix(arrays[name], name, max(np.shape(arrays[name])), "its longest axis")
+            return np.zeros(len(values), np.int64), values.astype(float)
+        values = checks.matrix(arrays[name], name, len(times), "kinematics_time").astype(float)
+        return timed_series(times, values, "kinematics_time", request)
 
     # Other programs use the name "target" for a trial's target number.
-    present = [name for name in present if name != "target" or len(time_ns) in np.shape(arrays[name])]
-    series = {name: partial(load, name) for name in arrays if not name.startswith(_NOT_SERIES)}
-    return Movement(series, {name: [name] for name in present}, trials)
-
-
-def contents_of(arrays: Mapping[str, Any]) -> Contents:
-    """Read events or counts, without the movement."""
-    if "event_time" not in arrays:
-        if "counts" in arrays:
-            return _counted(arrays)
-        raise KinewaveError(f"it has neither event_time nor counts, only: {', '.join(arrays) or 'nothing'}")
-    events = _events(arrays)
-    if "event_segment" in arrays:
-        clocks = _labelled_clocks(events, checks.vector(arrays["event_segment"], "event_segment", len(events)))
-    else:
-        clocks = [cut_at_gaps(clock) for clock in event_clocks(events)]
-    return Contents(clocks, gains_uv=_gains(arrays))
-
-
-def _count_arrays(events: Events, bin_ns: int, electrodes: tuple[int, ...]) -> dict[str, Any]:
-    start_ns = int(events.time_ns[0]) - bin_ns // 2
-    column_of = np.zeros(65536, dtype=np.int64)
-    column_of[list(electrodes)] = np.arange(len(electrodes))
-    rows = (events.time_ns - start_ns) // bin_ns
-    cells = rows * len(electrodes) + column_of[events.channel]
-    counts = np.bincount(cells, minlength=(rows[-1] + 1) * len(electrodes)).reshape(-1, len(electrodes))
-    return {
-        "counts": counts.astype(np.int32),
-        "bin_ms": bin_ns / MILLISECOND_NS,
-        "start_time": start_ns / 1e9,
-        "channels": np.array(electrodes),
-    }
-
-
-def _event_arrays(recording: Recording, events: Events) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"event_time": events.time_ns / 1e9, "event_channel": events.channel}
-    if events.snippets:
-        waveform = events.snippets.load()
-        arrays["waveform"] = waveform[:, 0] if waveform.shape[1] == 1 else waveform
-        arrays["waveform_hz"] = events.snippets.hz
-    if events.features is not None:
-        arrays["features"] = events.features
-    if events.unit is not None:
-        arrays["event_unit"] = events.unit
-    if len(recording.segments) > 1:
-        sizes = [len(segment.events) for segment in recording.segments]
-        arrays["event_segment"] = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-    if recording.gains_uv:
-        arrays["gain_channel"] = np.array(list(recording.gains_uv))
-        arrays["gain_uv"] = np.array(list(recording.gains_uv.values()))
-    return arrays
-
-
-def arrays_of(recording: Recording) -> dict[str, Any]:
-    """Return the arrays that read back as this recording."""
-    events = join_events([segment.events for segment in recording.segments])
-    if recording.counts_bin_ns:
-        arrays = _count_arrays(events, recording.counts_bin_ns, recording.electrodes)
-    else:
-        arrays = _event_arrays(recording, events)
-    movement = [segment.kinematics for segment in recording.segments if segment.kinematics is not None]
-    if movement:
-        kinematics = join_kinematics(movement)
-        arrays |= {"kinematics_time": kinematics.time_ns / 1e9, **kinematics.quantities()}
-    trials_ns = np.concatenate([segment.trials_ns for segment in recording.segments])
-    if len(trials_ns):
-        arrays["trials"] = trials_ns / 1e9
-    return arrays
+    present = [
+        name
+        for name in present
+        if name != "target" or np.size(arrays.get("kinematics_time", ())) in np.shape(arrays[name])
+    ]
+    series = {name: partial(load, name) for name in arrays.others()}
+    units = {arrays.own_name(name): _text(arrays[f"{name}_unit"]) for name in present if f"{name}_unit" in arrays}
+    return Movement(series, {name: [arrays.own_name(name)] for name in present}, trials, units)

@@ -1,6 +1,7 @@
 """Neuralynx spike files: `.nse`, `.nst` and `.ntt`, one or a folder of them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from kinewave.base.mapped import copied_fields
 from kinewave.formats.contents import Contents, no_movement
 from kinewave.formats.electrodes import Electrode, channel_of, merge
 from kinewave.formats.packets import map_packets, read_header
+from kinewave.formats.request import Request
 from kinewave.recording.events import Snippets
 
 WIRES = {".nse": 1, ".nst": 2, ".ntt": 4}
@@ -19,7 +21,8 @@ _HEADER_BYTES = 16384
 movement = no_movement
 
 
-def _electrode(path: Path) -> Electrode:
+def _electrode(path: Path) -> tuple[Electrode, bool]:
+    """Also return whether the amplifier's input was inverted."""
     text = read_header(path, _HEADER_BYTES).decode("latin-1")
     header = {key: value.split() for key, value in re.findall(r"^[ \t]*-(\S+)[ \t]+([^\r\n\0]*)", text, re.MULTILINE)}
     if "Neuralynx" not in text or not header.get("SamplingFrequency"):
@@ -36,10 +39,14 @@ def _electrode(path: Path) -> Electrode:
         Snippets.of(records["wave"].transpose(0, 2, 1), float(header["SamplingFrequency"][0])),
         cells,
         [float(volts) * 1e6 for volts in header.get("ADBitVolts", [])],
-    )
+    ), [word.lower() for word in header.get("InputInverted", [])] == ["true"]
 
 
-def contents(path: Path) -> Contents:
+def contents(path: Path, request: Request) -> Contents:
     """Read each file as the channel with its name's number. Snippets stay in raw counts."""
     files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in WIRES] if path.is_dir() else [path]
-    return merge([_electrode(file) for file in files])
+    read = [_electrode(file) for file in files]
+    inverted = sorted({one.channel for one, is_inverted in read if is_inverted})
+    request.say("channels", "the last number in each file's name")
+    request.say("waveforms", f"in raw counts, inverted on {len(inverted)} channel(s)")
+    return replace(merge([one for one, _ in read], request), acquisition={"inverted_channels": inverted})

@@ -10,13 +10,16 @@ from kinewave.base.clock import ticks_to_ns
 from kinewave.base.errors import KinewaveError, warn
 from kinewave.base.mapped import copied_fields
 from kinewave.formats import nsx
-from kinewave.formats.contents import Contents
-from kinewave.formats.packets import map_packets, read_header
+from kinewave.formats.contents import Contents, sound_rows
+from kinewave.formats.packets import beside, map_packets, read_header
+from kinewave.formats.request import Request
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.segments import clock_runs, cut_at_gaps
 
 _LAST_ELECTRODE = 10000
 """Packet 0 is digital input; those above this are comments, video and the like."""
+_STIMULATION = (5121, 5632)
+"""Ripple, whose files are NEV 2, writes its stimulation pulses as these electrodes."""
 _RECORDING_EVENT = 0xFFF9
 _NOISE_UNIT = 255
 
@@ -60,10 +63,10 @@ def _continuous_pauses(path: Path, clocks: int) -> list[list[int]]:
     return [[] for _ in range(clocks)]
 
 
-def contents(path: Path) -> Contents:
+def contents(path: Path, request: Request) -> Contents:
     """Map the spikes. Snippets stay in raw counts, as a live rig sends them."""
     if path.suffix.lower() != ".nev":
-        path = path.with_suffix(".nev")
+        path = beside(path, f"{path.stem}.nev")
     if read_header(path, 8) not in (b"NEURALEV", b"BREVENTS"):
         raise KinewaveError("it is not a Blackrock NEV file")
     major, minor, flags, offset, size, clock_hz, hz, extended = struct.unpack("<8xBBHIIII304xI", read_header(path, 336))
@@ -76,13 +79,20 @@ def contents(path: Path) -> Contents:
     packets = map_packets(path, np.dtype([*head, ("body", "u1", (size - np.dtype(head).itemsize,))]), offset)
 
     ticks, ids, units = copied_fields(packets, "time", "id", "unit")
-    rows = np.flatnonzero((ids > 0) & (ids <= _LAST_ELECTRODE))
+    is_stimulation = (ids >= _STIMULATION[0]) & (ids <= _STIMULATION[1]) & (major < 3)
+    request.set_aside(np.count_nonzero(is_stimulation), "stimulation packet(s)")
+    request.say("channels", "each packet's id")
+    request.say("waveforms", "in raw counts")
+    rows = np.flatnonzero((ids > 0) & (ids <= _LAST_ELECTRODE) & ~is_stimulation)
+    time_ns = ticks_to_ns(ticks[rows], clock_hz)
+    sound = sound_rows(time_ns, [ids[rows]], None, "event(s)", request)
+    rows, time_ns = rows[sound], time_ns[sound]
     unit = units[rows].astype(np.int32)
     unit[unit == _NOISE_UNIT] = 0
     channel = ids[rows]
     used = electrodes[np.isin(electrodes["id"], np.flatnonzero(np.bincount(channel)))]
     snippets = _snippets(packets, rows, used, bool(flags & 1), hz)
-    events = Events(ticks_to_ns(ticks[rows], clock_hz), channel, snippets, unit=unit)
+    events = Events(time_ns, channel, snippets, unit=unit)
 
     runs = clock_runs(events.time_ns)
     pauses = _continuous_pauses(path, len(runs))

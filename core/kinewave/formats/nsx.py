@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from kinewave.base.arrays import Array, Ints
 from kinewave.base.clock import MILLISECOND_NS, RESET_NS, ticks_to_ns
 from kinewave.base.errors import KinewaveError
 from kinewave.formats.contents import Movement, Series
-from kinewave.formats.packets import map_packets, read_header, text_field
+from kinewave.formats.packets import beside, map_packets, read_header, text_field
+from kinewave.formats.request import Request
 
 SUFFIXES = tuple(f".ns{number}" for number in range(1, 7))
 _PERIOD_HZ = 30000
@@ -26,6 +28,7 @@ class _Channel:
     label: str
     gain: float = 1.0
     offset: float = 0.0
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,9 @@ def _read_2_1(path: Path) -> tuple[list[_Channel], list[_Block]]:
 
 
 def _channel(entry: bytes) -> _Channel:
-    number, label, low, high, analog_low, analog_high = struct.unpack_from("<2xH16s2xhhhh", entry)
+    number, label, low, high, analog_low, analog_high, unit = struct.unpack_from("<2xH16s2xhhhh16s", entry)
     gain = (analog_high - analog_low) / (high - low) if high != low else 1.0
-    return _Channel(text_field(label) or f"chan{number}", gain, analog_low - low * gain)
+    return _Channel(text_field(label) or f"chan{number}", gain, analog_low - low * gain, text_field(unit))
 
 
 def _stamped_blocks(packets: Array, period: int, hz: int) -> list[_Block]:
@@ -64,6 +67,16 @@ def _stamped_blocks(packets: Array, period: int, hz: int) -> list[_Block]:
     edges = np.flatnonzero((steps < -RESET_NS) | (steps > period * 10**9 // _PERIOD_HZ + _LEAST_PAUSE_NS)) + 1
     pairs = zip(np.split(stamps_ns, edges), np.split(packets["row"], edges), strict=True)
     return [_Block(int(stamps[0]), period, rows, stamps) for stamps, rows in pairs]
+
+
+def _is_block(path: Path, head: np.dtype[Any], offset: int, row_bytes: int) -> bool:
+    """Tell a block's header from samples: it has its mark, and another mark or the file's end follows its rows."""
+    size = path.stat().st_size
+    if offset + head.itemsize > size:
+        return False
+    (header,) = np.frombuffer(read_header(path, head.itemsize, offset), head)
+    end = offset + head.itemsize + int(header["rows"]) * row_bytes
+    return bool(header["mark"] == 1 and (end == size or (end < size and read_header(path, 1, end) == b"\1")))
 
 
 def _read(path: Path) -> tuple[list[_Channel], list[_Block]]:
@@ -85,6 +98,9 @@ def _read(path: Path) -> tuple[list[_Channel], list[_Block]]:
             raise KinewaveError(f"{path.name} is damaged at byte {offset:,}")
         if rows == 1 and hz == 10**9:  # Systems with a PTP clock stamp every sample.
             return channels, _stamped_blocks(map_packets(path, np.dtype([*head.descr, *row]), offset), period, hz)
+        if not rows and _is_block(path, head, offset + head.itemsize, 2 * count):
+            offset += head.itemsize
+            continue
         # The row count is written when a block ends, so a crash leaves it at zero.
         samples = map_packets(path, np.dtype(row), offset + head.itemsize, rows or None)["row"]
         blocks.append(_Block(int(ticks_to_ns(header["time"], hz)[0]), period, samples))
@@ -94,7 +110,7 @@ def _read(path: Path) -> tuple[list[_Channel], list[_Block]]:
 
 def siblings(path: Path) -> list[Path]:
     """Return the NSx files that were recorded with a NEV file."""
-    return [file for suffix in SUFFIXES if (file := path.with_suffix(suffix)).exists()]
+    return [file for suffix in SUFFIXES if (file := beside(path, path.stem + suffix)).exists()]
 
 
 def pauses_ns(path: Path) -> list[list[int]]:
@@ -119,10 +135,12 @@ def _series(channel: _Channel, column: int, blocks: list[_Block]) -> Series:
 
 
 @contextmanager
-def movement(path: Path) -> Iterator[Movement]:
+def movement(path: Path, request: Request) -> Iterator[Movement]:
     """Offer the channels of an NSx file, or of those beside a NEV file, in their header's units."""
     series: dict[str, Callable[[], Series]] = {}
+    units: dict[str, str] = {}
     for file in [path] if path.suffix.lower() in SUFFIXES else siblings(path)[::-1]:
         channels, blocks = _read(file)
         series |= {one.label: partial(_series, one, at, blocks) for at, one in enumerate(channels)}
-    yield Movement(series=series)
+        units |= {one.label: one.unit for one in channels}
+    yield Movement(series, units=units)

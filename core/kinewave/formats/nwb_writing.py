@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kinewave.base.errors import import_extra
-from kinewave.formats.nwb import CHANNEL_COLUMN, OWN_MODULE, OWN_TABLE
+from kinewave.formats.nwb_file import CHANNEL_COLUMN, OWN_MODULE, OWN_TABLE
 from kinewave.recording.data import Recording
 from kinewave.recording.events import Events, join_events
 from kinewave.recording.fingerprint import fingerprint
@@ -66,6 +66,7 @@ def _own_table(pynwb: Any, recording: Recording, events: Events, order: Any) -> 
         "counts_bin_ns": recording.counts_bin_ns,
         "electrodes": recording.electrodes,
         "gains_uv": dict(recording.gains_uv),
+        "acquisition": dict(recording.acquisition),
     }
     data = [
         pynwb.core.VectorData(name=name, description=meaning, data=values[order])
@@ -80,7 +81,12 @@ def _add_movement(pynwb: Any, file: Any, recording: Recording) -> None:
     if parts := [segment.kinematics for segment in recording.segments if segment.kinematics]:
         kinematics, module = join_kinematics(parts), file.create_processing_module("behavior", "Kinematics")
         for name, values in kinematics.quantities().items():
-            common = {"name": name, "data": values, "timestamps": kinematics.time_ns / 1e9, "unit": _UNITS}
+            common = {
+                "name": name,
+                "data": values,
+                "timestamps": kinematics.time_ns / 1e9,
+                "unit": recording.units.get(name, _UNITS),
+            }
             if name == "position" and values.shape[1] <= 3:
                 module.add(pynwb.behavior.Position(pynwb.behavior.SpatialSeries(**common, reference_frame=_UNITS)))
             else:

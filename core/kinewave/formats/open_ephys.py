@@ -16,20 +16,47 @@ import numpy as np
 from kinewave.base.arrays import Array
 from kinewave.base.clock import ticks_to_ns
 from kinewave.base.errors import KinewaveError, warn
+from kinewave.base.text import read_text
 from kinewave.formats.contents import Contents, no_movement
 from kinewave.formats.electrodes import Electrode, channel_of, merge
 from kinewave.formats.packets import map_packets, read_header
+from kinewave.formats.request import Request
 from kinewave.recording.events import Snippets
 
 ARRAYS = "waveforms.npy"
 _HEADER_BYTES = 1024
+_REMEDY = "keep its .continuous files beside it"
+_INTAN_UV = 0.195
 _DEEPEST = 6
 """Session, record node, experiment, recording, spikes, detector, electrode."""
 
 movement = no_movement
 
 
-def _spikes_file(path: Path) -> Electrode:
+def _microvolts_a_count(path: Path, per_mv: float, request: Request) -> float:
+    """The writer rounds counts a microvolt down to a whole number. The files beside it have the true figure."""
+    whole, found = round(per_mv / 1000), set[float]()
+    for file in path.parent.iterdir():
+        if file.suffix.lower() in (".continuous", ".openephys", ".xml"):
+            with file.open("rb") as opened:
+                text = opened.read(_HEADER_BYTES if file.suffix.lower() == ".continuous" else 2**22)
+            found |= {
+                float(f"{float(one):.6g}") for one in re.findall(rb'(?i)bit_?volts *= *"?(\d+\.?\d*(?:e-?\d+)?)', text)
+            }
+    fitting = [one for one in found if one > 0 and int(1 / one + 1e-4) == whole]
+    if len(fitting) == 1 and per_mv % 1000 == 0:
+        return fitting[0]
+    if not per_mv:
+        warn(f"the gain of {path.name} is uncertain: it is stored as 0, so raw counts are read; {_REMEDY}")
+        return 1.0
+    gain = _INTAN_UV if per_mv == 5000 else 1000 / per_mv
+    if whole < 20 and per_mv % 1000 == 0:
+        warn(f"the gain of {path.name} is uncertain: it is taken as {gain:.3g} uV a count; {_REMEDY}")
+    request.say("gain", f"{gain:.3g} uV a count, from a figure that the writer rounds")
+    return gain
+
+
+def _spikes_file(path: Path, request: Request) -> Electrode:
     text = read_header(path, _HEADER_BYTES).decode("latin-1")
     header = {key: value.strip("' ") for key, value in re.findall(r"header\.(\w+) *= *(.*?);", text)}
     if header.get("format") != "Open Ephys Data Format":
@@ -43,9 +70,11 @@ def _spikes_file(path: Path) -> Electrode:
     fields = [("kind", "u1"), ("sample", "<i8"), ("", "V14"), ("unit", "<u2"), ("", "V17")]
     tail = [("wave", "<u2", (wires, samples)), ("per_mv", "<f4", (wires,)), ("", f"V{2 * wires + 2}")]
     records = map_packets(path, np.dtype([*fields, *tail]), _HEADER_BYTES)
-    if not (records["per_mv"] > 0).all():
-        raise KinewaveError(f"{path.name} is damaged: a gain is not above 0")
-    microvolts = (records["wave"].astype(np.float32) - 32768) * (1000 / records["per_mv"])[:, :, None]
+    stored, which = np.unique(records["per_mv"], return_inverse=True)
+    if not (0 <= stored[0] <= stored[-1] < np.inf and len(stored) <= 100):
+        raise KinewaveError(f"{path.name} is damaged: its gains are impossible")
+    gains = np.array([_microvolts_a_count(path, float(one), request) for one in stored], np.float32)
+    microvolts = (records["wave"].astype(np.float32) - 32768) * gains[which].reshape(-1, wires, 1)
     time_ns = ticks_to_ns(records["sample"], hz)
     return Electrode(name, channel_of(name), time_ns, Snippets.of(microvolts, hz), records["unit"], [1.0] * wires)
 
@@ -96,25 +125,71 @@ def _binary_electrode(path: Path) -> Electrode:
     )
 
 
+def _older_group(path: Path) -> list[Electrode]:
+    """Before GUI 0.6, one set of arrays holds a group of electrodes, which it numbers from 1."""
+    waves, numbers, indices, labels = (
+        _growing_array(path.with_name(f"spike_{name}.npy"))
+        for name in ("waveforms", "times", "electrode_indices", "clusters")
+    )
+    folder = next((one for one in list(path.resolve().parents)[:4] if (one / "structure.oebin").exists()), None)
+    if folder is None:
+        raise KinewaveError("its rate and gain are in structure.oebin, which is not in the folders above it")
+    structure = json.loads(read_text(folder / "structure.oebin"))
+    group = next(one for one in structure["spikes"] if folder / "spikes" / one["folder_name"] == path.resolve().parent)
+    wires = [one for stream in structure["continuous"] for one in stream["channels"] if one.get("units") == "uV"]
+    if not wires:
+        warn(f"{path.parent.name} has no continuous channel to give its gain, so raw counts are read")
+    gain, hz = np.float32(wires[0]["bit_volts"] if wires else 1), float(group["sample_rate"])
+    count, found = min(map(len, (waves, numbers, indices, labels))), []
+    for index, name in enumerate((one["channel_name"] for one in group["channels"]), 1):
+        rows = np.flatnonzero(indices[:count] == index)
+        snippets = Snippets.of(
+            waves[rows].reshape(len(rows), waves[0].size // waves.shape[-1], waves.shape[-1]) * gain, hz
+        )
+        found.append(
+            Electrode(
+                name,
+                channel_of(name),
+                ticks_to_ns(numbers[rows], hz),
+                snippets,
+                labels[rows],
+                [1.0] * snippets.layout.wires,
+            )
+        )
+    return found
+
+
+def _electrodes(path: Path, request: Request) -> list[Electrode]:
+    if path.suffix.lower() != ".npy":
+        return [_spikes_file(path, request)]
+    return _older_group(path) if path.with_name("spike_times.npy").exists() else [_binary_electrode(path)]
+
+
 def spike_files(folder: Path) -> list[Path]:
     """List the `.spikes` files below a folder or, if there are none, the binary format's waveform arrays."""
-    for pattern in ("*.spikes", f"*{ARRAYS}"):
+    for pattern in ("*.[sS][pP][iI][kK][eE][sS]", f"*{ARRAYS}"):
         for depth in range(_DEEPEST + 1):
             if found := sorted(folder.glob("*/" * depth + pattern)):
                 return found
     return []
 
 
-def contents(path: Path) -> Contents:
+def contents(path: Path, request: Request) -> Contents:
     """Read one electrode's file, or all below a folder or a `structure.oebin`."""
     if path.suffix.lower() == ".npy":
         path = path.with_name(
-            re.sub(r"(waveforms|sample_numbers|timestamps|clusters|electrode_indices)\.npy$", ARRAYS, path.name)
+            re.sub(r"(waveforms|sample_numbers|timestamps|times|clusters|electrode_indices)\.npy$", ARRAYS, path.name)
         )
-    files = spike_files(path if path.is_dir() else path.parent) if path.is_dir() or path.suffix == ".oebin" else [path]
-    electrodes = [_binary_electrode(file) if file.suffix == ".npy" else _spikes_file(file) for file in files]
+    files = (
+        spike_files(path if path.is_dir() else path.parent)
+        if path.is_dir() or path.suffix.lower() == ".oebin"
+        else [path]
+    )
+    electrodes = [one for file in files for one in _electrodes(file, request)]
     spans = sorted((one.name, one.time_ns[0], one.time_ns[-1]) for one in electrodes if len(one.time_ns))
     for (name, _, stop), (other, start, _) in itertools.pairwise(spans):
         if name == other and start <= stop:
             raise KinewaveError(f"{name} is there twice over the same times: name one experiment, stream or file")
-    return merge(electrodes)
+    request.say("channels", "the last number in each electrode's name")
+    request.say("waveforms", "in uV")
+    return merge(electrodes, request)

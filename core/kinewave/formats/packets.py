@@ -34,3 +34,10 @@ def map_packets(path: Path, dtype: np.dtype[Any], offset: int, count: int | None
 def text_field(raw: bytes) -> str:
     """Decode a NUL-terminated field."""
     return raw.split(b"\0")[0].decode("latin-1").strip()
+
+
+def beside(path: Path, name: str) -> Path:
+    """Return the file of this name in the same folder, in whatever case it is written."""
+    exact = path.with_name(name)
+    others = path.parent.iterdir() if not exact.exists() and path.parent.is_dir() else ()
+    return next((file for file in others if file.name.casefold() == name.casefold()), exact)

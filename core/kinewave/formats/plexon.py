@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,8 +13,9 @@ from kinewave.base.arrays import Array, Ints
 from kinewave.base.clock import ticks_to_ns
 from kinewave.base.compiled import kernel
 from kinewave.base.errors import KinewaveError, warn
-from kinewave.formats.contents import Contents, Movement, Series
+from kinewave.formats.contents import Contents, Movement, Series, sound_events
 from kinewave.formats.packets import read_header, text_field
+from kinewave.formats.request import Request
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.segments import cut_at_gaps
 
@@ -48,6 +49,8 @@ class _File:
     words: Array
     blocks: Ints
     whole: bool
+    wires: int
+    """Of each electrode, as the header has it."""
 
     def of_kind(self, kind: int) -> Ints:
         return np.asarray(self.blocks[self.words[self.blocks] == kind])
@@ -87,10 +90,35 @@ def _open(path: Path) -> _File:
     count, end = _find_blocks(words, np.empty(0, np.int64))
     _find_blocks(words, blocks := np.empty(count, np.int64))
     # Early versions leave the snippets' rate at 0: it is the clock's.
-    return _File(clock_hz, snippet_hz or clock_hz, gains, slow, words, blocks, 2 * end == size)
+    return _File(
+        clock_hz,
+        snippet_hz or clock_hz,
+        gains,
+        slow,
+        words,
+        blocks,
+        2 * end == size,
+        head[200] if version >= 103 else 1,
+    )
 
 
-def contents(path: Path) -> Contents:
+def _regrouped(events: Events, wires: int) -> Events:
+    """Join the blocks that one spike leaves on an electrode's wires, which share its time. A missing wire is flat."""
+    group, wire = np.divmod(np.maximum(events.channel.astype(np.int64) - 1, 0), wires)
+    order = np.lexsort((group, events.time_ns))
+    events, group, wire = events[order], group[order], wire[order]
+    is_first = np.r_[True, (np.diff(events.time_ns) != 0) | (np.diff(group) != 0)][: len(events)]
+    if np.count_nonzero(is_first) > 0.75 * len(events):
+        raise KinewaveError(f"its channels' spikes do not come in groups of {wires}, so --wires {wires} is wrong")
+    joined = replace(events[is_first], channel=(group[is_first] + 1).astype(np.uint16))
+    if not events.snippets:
+        return joined
+    waves = np.zeros((len(joined), wires, events.snippets.layout.samples), np.int16)
+    waves[np.cumsum(is_first) - 1, wire] = events.snippets.load()[:, 0]
+    return replace(joined, snippets=Snippets.of(waves, events.snippets.hz))
+
+
+def contents(path: Path, request: Request) -> Contents:
     """Map the spikes. Snippets stay in raw counts."""
     file = _open(path)
     words, spikes, marks = file.words, file.of_kind(_SPIKE), file.of_kind(_EVENT)
@@ -103,9 +131,23 @@ def contents(path: Path) -> Contents:
         windows = np.lib.stride_tricks.sliding_window_view(words, shape[0] * shape[1])
         snippets = Snippets(windows.reshape(-1, *shape), spikes + _DATA, file.snippet_hz)
     channel, unit = words[spikes + _CHANNEL].view(np.uint16), np.maximum(words[spikes + _UNIT], 0).astype(np.int32)
-    events = Events(file.time_ns(spikes), channel, snippets, unit=unit).sorted()
+    events = Events(file.time_ns(spikes), channel, snippets, unit=unit)
+    events = sound_events(events, request).sorted()
     resumed = file.time_ns(marks[np.isin(words[marks + _CHANNEL], (_START, _RESUME))])
     gains = {one: file.gains_uv[one] for one in np.unique(channel).tolist() if one in file.gains_uv}
+    request.used.add("wires")
+    request.say("channels", "each DSP channel")
+    request.say("waveforms", "in raw counts")
+    if (wires := request.wires or 1) > 1:
+        request.say("channels", f"each {wires} DSP channels in turn, numbered from 1")
+        first_wires = {(one - 1) // wires + 1: one for one in reversed(gains)}
+        gains = {
+            group: [file.gains_uv.get((group - 1) * wires + 1 + wire, gains[one])[0] for wire in range(wires)]
+            for group, one in first_wires.items()
+        }
+        events = _regrouped(events, wires)
+    elif file.wires in (2, 4) and not request.wires:
+        warn(f"{path.name} has {file.wires} wires to an electrode, and each is read by itself; see --wires")
     return Contents([cut_at_gaps(events, resumed.tolist())], gains_uv=gains)
 
 
@@ -117,7 +159,7 @@ def _series(file: _File, blocks: Ints, hz: int, millivolts: float) -> Series:
 
 
 @contextmanager
-def movement(path: Path) -> Iterator[Movement]:
+def movement(path: Path, request: Request) -> Iterator[Movement]:
     """Offer the continuous channels, in millivolts."""
     file = _open(path)
     blocks = file.of_kind(_CONTINUOUS)
@@ -128,5 +170,6 @@ def movement(path: Path) -> Iterator[Movement]:
             name: partial(_series, file, blocks[channels == channel], hz, millivolts)
             for name, (channel, hz, millivolts) in file.slow_channels.items()
             if channel in present
-        }
+        },
+        units=dict.fromkeys(file.slow_channels, "mV"),
     )

@@ -1,13 +1,13 @@
-"""Read a table of numbers from CSV or TSV, as people and spreadsheets save them."""
+"""Read some columns of a CSV or TSV table, a stretch at a time, so that memory follows what is used."""
 
-import codecs
 import csv
-import io
+import itertools
+import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -15,147 +15,177 @@ import numpy as np
 
 from kinewave.base.arrays import Floats
 from kinewave.base.errors import KinewaveError, warn
+from kinewave.base.text import open_text
+from kinewave.formats.request import Request
+from kinewave.formats.text_numbers import decimal_mark, number
 
 MAX_BYTES = 2**31
-_TITLE_LINES = 100
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
+_LONGEST_LINE = 2**20
+_TITLE_LINES, _SAMPLE_ROWS = 100, 20
+_STRETCH_CHARACTERS = 2**18
+_LEAST_ROWS_TO_SPARE_ONE = 10
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")
 """Not #N/A or #DIV/0!, which are a spreadsheet's errors."""
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_TIDY = str.maketrans({"−": "-", "–": "-", **dict.fromkeys(" \t'’\u00a0\u202f\u2009\u200b\ufeff")})
 
 
-def _decoded(raw: bytes) -> str:
-    """Only names and titles can depend on the code page, and a garbled unit is refused, so Windows-1252 is safe."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) // 4:
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+def _split(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's cells, less empty ones at its end, after the index of its last line."""
+    tidy = (line.replace("\t", " ").strip() for line in lines) if delimiter == " " else lines
+    reader = csv.reader(
+        (line.replace("\0", "").replace("\x1a", "") for line in tidy), delimiter=delimiter, skipinitialspace=True
+    )
+    for row in reader:
+        while row and not row[-1].strip():
+            row.pop()
+        yield reader.line_num - 1, row
 
 
 def _names(line: str, delimiter: str) -> list[str]:
-    cells = next(csv.reader([line.lstrip("#% \ufeff")], delimiter=delimiter, skipinitialspace=True), [])
+    line = line[:100_000].lstrip("#% \ufeff")
+    if delimiter == " ":  # A unit in brackets belongs to the name before it.
+        line = re.sub(r"\s+([(\[][^)\]]*[)\]])", lambda found: "\u00a0" + found[1].replace(" ", "\u00a0"), line)
+    cells = next(_split([line], delimiter))[1]
     return [unicodedata.normalize("NFKC", cell).strip(" \t'\u200b") for cell in cells]
+
+
+def _is_number(cell: str) -> bool:
+    return any(value is not None and not math.isnan(value) for value in (number(cell, mark) for mark in ".,"))
 
 
 @dataclass
 class Table:
-    """Column names as written, and cells that become numbers when a column is asked for."""
+    """Column names as written, and where the rows are."""
 
+    path: Path
     names: list[str]
-    body: str
     delimiter: str
-    first_line: int
+    header_line: int
+    sample: list[list[str]] = field(default_factory=list)
+    """The first rows."""
+    labels: dict[str, float] = field(default_factory=dict)
+    """The number, below 0, that stands for each text in a column of labels."""
+
+    def _stretches(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield lines, after the number of the first. A quoted cell is not cut."""
+        with open_text(self.path) as file:
+            line = sum(1 for _ in itertools.islice(file, self.header_line)) + 1
+            while lines := file.readlines(_STRETCH_CHARACTERS):
+                for _ in range(_TITLE_LINES if "".join(lines).count('"') % 2 else 0):
+                    lines.append(file.readline())
+                    if lines[-1].count('"') % 2:
+                        break
+                yield line, lines
+                line += len(lines)
+
+    def _rows(self, first: int, lines: list[str]) -> Iterator[tuple[int, list[str]]]:
+        for index, row in _split(lines, self.delimiter):
+            if (
+                row
+                and not _COMMENT.match(row[0])
+                and not (len(row) == len(self.names) and [cell.strip() for cell in row] == self.names)
+            ):
+                yield first + index, row
 
     @cached_property
-    def _plain(self) -> Floats | None:
-        """All the numbers at C speed, if the file is that simple and its points cannot be thousands marks."""
-        if self.delimiter == ";" or not self.body.strip():
-            return None
+    def _decimal(self) -> str:
+        sign = '"' if self.delimiter == "," else ","
+        if self.delimiter != ";" and not any(sign in "".join(lines) for _, lines in self._stretches()):
+            return "."
+        return decimal_mark((row for part in self._stretches() for row in self._rows(*part)), self.delimiter == ";")
+
+    def _plain(self, lines: list[str]) -> Floats | None:
+        """Return all the numbers at C speed, if these lines are that simple."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                numbers = np.loadtxt(io.StringIO(self.body), delimiter=self.delimiter, ndmin=2, comments=None)
+                delimiter = None if self.delimiter == " " else self.delimiter
+                numbers = np.loadtxt(lines, delimiter=delimiter, ndmin=2, comments=None, quotechar='"')
         except ValueError:
             return None
         return numbers if numbers.shape[1] == len(self.names) and np.isfinite(numbers).all() else None
 
-    @cached_property
-    def _rows(self) -> tuple[list[int], list[list[str]]]:
-        reader = csv.reader(io.StringIO(self.body), delimiter=self.delimiter, skipinitialspace=True)
-        lines, rows, width = [], [], len(self.names)
-        for row in reader:
-            line = self.first_line + reader.line_num - 1
-            if not "".join(row).strip() or _COMMENT.match(row[0]) or [c.strip() for c in row] == self.names:
+    def _cell(self, row: list[str], index: int, needed: Collection[int], labelled: Collection[int]) -> float | str:
+        """Return a value, or what is wrong with it."""
+        cell = row[index] if index < len(row) else ""
+        value = number(cell, self._decimal)
+        if value is None and index in labelled and not cell.startswith("#"):
+            return self.labels.setdefault(cell.strip(), -1.0 - len(self.labels))
+        if value is None:
+            return f"{cell[:40]!r} under {self.names[index]!r} is not a number"
+        return f"{self.names[index]!r} is empty" if math.isnan(value) and index in needed else value
+
+    def columns(
+        self, wanted: Sequence[int], needed: Collection[int], labelled: Collection[int], request: Request
+    ) -> Floats:
+        """Return these columns, with NaN for an empty cell unless it is `needed`. A few bad rows are set aside."""
+        parts, bad, first_fault, width = [], 0, "", len(self.names)
+        for first, lines in self._stretches():
+            if self._decimal == "." and (plain := self._plain(lines)) is not None:
+                parts.append(plain[:, wanted])
                 continue
-            if "".join(row[width:]).strip():
-                raise KinewaveError(
-                    f"line {line} has {len(row)} cells, but the header has {width}: are there decimal commas?"
-                )
-            lines.append(line)
-            rows.append(row)
-        if rows and len(rows[-1]) < width <= len(rows[0]) and not self.body.endswith("\n"):
-            warn(f"the table is truncated: line {lines.pop()} is left out")
-            rows.pop()
+            kept: list[list[float | str]] = []
+            for line, row in self._rows(first, lines):
+                values = [self._cell(row, index, needed, labelled) for index in wanted]
+                fault = next((value for value in values if isinstance(value, str)), None)
+                is_last = line == first + len(lines) - 1 and not lines[-1].endswith("\n")
+                if is_last and (parts or kept) and len(lines[-1].split(self.delimiter)) < len(self.sample[0]):
+                    warn(f"the table is truncated: line {line} is left out")
+                elif len(row) > width:
+                    first_fault = (
+                        first_fault
+                        or f"line {line} has {len(row)} cells, but the header has {width}: are there decimal commas?"
+                    )
+                    bad += 1
+                elif fault:
+                    first_fault, bad = first_fault or f"line {line}: {fault}", bad + 1
+                else:
+                    kept.append(values)
+            parts.append(np.array(kept, dtype=np.float64).reshape(-1, len(wanted)))
+        rows = sum(map(len, parts))
+        if bad and (rows < _LEAST_ROWS_TO_SPARE_ONE or bad > 1 + rows // 50):
+            raise KinewaveError(first_fault)
         if not rows:
             raise KinewaveError("it has a header, but no rows")
-        return lines, [row + [""] * (width - len(row)) for row in rows]
+        if bad:
+            request.aside[f"bad row(s) of {self.path.name} ({first_fault})"] = bad
+        return np.concatenate(parts)
 
-    @cached_property
-    def _decimal_mark(self) -> str:
-        """Find it from a number that can be read only one way, such as 0,5. By itself, 1,234 is not one."""
-        doubtful = None
-        for line, row in zip(*self._rows, strict=True):
-            for cell in (cell.translate(_TIDY) for cell in row):
-                marks = [character for character in cell if character in ".,"]
-                if not marks or not re.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?", cell):
-                    continue
-                if not _GROUPED[marks[0]].fullmatch(cell):
-                    if marks.count(marks[-1]) == 1:
-                        return marks[-1]
-                elif len(marks) > 1:
-                    return "." if marks[0] == "," else ","
-                elif marks[0] == "," or self.delimiter == ";":
-                    doubtful = doubtful or (line, cell)
-        if doubtful:
-            raise KinewaveError(
-                f"line {doubtful[0]}: {doubtful[1]} could be decimals or thousands; "
-                "save it with no thousands marks and another number of decimals"
-            )
-        return "."
+    def counts_rows(self) -> bool:
+        """Tell whether the first cells only number the rows, as R and pandas write."""
+        firsts = [row[0].strip() for row in self.sample]
+        return (
+            len(firsts) > 1
+            and firsts[0] in "01"
+            and firsts == [str(int(firsts[0] or 9) + at) for at in range(len(firsts))]
+        )
 
-    def _number(self, cell: str) -> float:
-        cell, decimal = cell.translate(_TIDY), self._decimal_mark
-        if cell.lower() in _MISSING:
-            return np.nan
-        whole, _, fraction = cell.partition(decimal)
-        if _GROUPED[thousands := "," if decimal == "." else "."].fullmatch(whole):
-            whole = whole.replace(thousands, "")
-        if (
-            "_" in cell
-            or thousands in whole
-            or not np.isfinite(value := float(f"{whole}.{fraction}" if fraction else whole))
-        ):
-            raise ValueError
-        return value
 
-    def column(self, index: int, *, may_be_empty: bool = False) -> Floats:
-        """Return a column, with NaN for empty cells if they are allowed."""
-        if self._plain is not None:
-            return self._plain[:, index]
-        lines, rows = self._rows
-        out = np.empty(len(rows))
-        for place, row in enumerate(rows):
-            try:
-                out[place] = self._number(row[index])
-            except ValueError:
-                raise KinewaveError(
-                    f"line {lines[place]}: {row[index][:40]!r} under {self.names[index]!r} is not a number"
-                ) from None
-        if not may_be_empty and np.isnan(out).any():
-            raise KinewaveError(f"line {lines[int(np.isnan(out).argmax())]}: {self.names[index]!r} is empty")
-        return out
+def _header(lines: list[str], is_header: Callable[[Sequence[str]], bool]) -> tuple[int, list[str], str] | None:
+    """Return the last line that could be the header before the rows begin: a title may well have "time" in it."""
+    found = None
+    for index, line in enumerate(lines[:_TITLE_LINES]):
+        if found and sum(map(_is_number, _names(line, found[2]))) > 1:
+            break
+        names, delimiter = max(
+            ((_names(line, one), one) for one in "\t;,| "),
+            key=lambda both: (both[1] != " " and len(both[0]) > 1, len(both[0])),
+        )
+        if len(names) > 1 and is_header(names) and not (found and found[2] != " " and delimiter == " "):
+            found = index, names, delimiter
+    return found
 
 
 def read_table(path: Path, is_header: Callable[[Sequence[str]], bool], wanted: str) -> Table:
     """Find the header below any title, and the delimiter from the header."""
     if path.stat().st_size > MAX_BYTES:
         raise KinewaveError(f"it is over the limit of {MAX_BYTES >> 30} GiB for a text table")
-    lines = _decoded(path.read_bytes()).split("\n", _TITLE_LINES)
-    for number, line in enumerate(lines[:_TITLE_LINES]):
-        names, delimiter = max(
-            ((_names(line[:100_000], one), one) for one in "\t;,| "),
-            key=lambda found: (found[1] != " " and len(found[0]) > 1, len(found[0])),
-        )
-        if len(names) > 1 and is_header(names):
-            return Table(names, "\n".join(lines[number + 1 :]), delimiter, number + 2)
-    raise KinewaveError(f"its first {_TITLE_LINES} lines have no header with {wanted}")
+    with open_text(path) as file:
+        lines = list(itertools.islice(iter(lambda: file.readline(_LONGEST_LINE), ""), _TITLE_LINES + _SAMPLE_ROWS))
+    if not (found := _header(lines, is_header)):
+        raise KinewaveError(f"its first {_TITLE_LINES} lines have no header with {wanted}")
+    index, names, delimiter = found
+    table = Table(path, names, delimiter, index + 1)
+    table.sample = [row for _, row in table._rows(0, lines[index + 1 :])][:_SAMPLE_ROWS]
+    if table.sample and {len(row) for row in table.sample} == {len(names) + 1}:
+        is_quoted = all(re.match(r'"[^"]*"', line) for line in lines[index + 1 :][:2])
+        table.names = ["", *names] if is_quoted or table.counts_rows() else names  # R leaves its row names unnamed.
+    return table

@@ -158,6 +158,12 @@ class Model:
         return {channel: stored.get(str(channel), {}) for channel in self.header.inputs.channels}
 
     @property
+    def acquisition(self) -> dict[str, Any]:
+        """What its training data said of how the signal was made."""
+        stored = self.header.provenance.get("acquisition")
+        return stored if isinstance(stored, dict) else {}
+
+    @property
     def held_out_r2(self) -> float | None:
         """Its score on the data that training held out, if it has one."""
         scores = self.header.provenance.get("test")

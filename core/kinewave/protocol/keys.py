@@ -9,6 +9,7 @@ import zmq
 from zmq.auth.certs import create_certificates, load_certificate
 
 from kinewave.base.errors import KinewaveError
+from kinewave.base.text import read_text
 
 SERVICE, RIG, TOKEN = "service", "rig", "token"
 TOKEN_RULE = "at least 16 ASCII characters, with no spaces"
@@ -34,12 +35,24 @@ def make_keys(folder: Path) -> None:
         file.chmod(0o600)
 
 
+def _check_readable(path: Path) -> None:
+    try:
+        path.open("rb").close()
+    except PermissionError:
+        raise KinewaveError(
+            f"this user has no permission to read {path}; under systemd, pass the keys as deploy/keys.conf does"
+        ) from None
+    except OSError:
+        pass
+
+
 def load_key(folder: str | PathLike[str], owner: str, *, secret: bool) -> tuple[bytes, bytes]:
     """Return a public key, with its secret key if that is asked for."""
     path = Path(folder) / f"{owner}.key{'_secret' if secret else ''}"
     try:
         public, private = load_certificate(path)
     except (OSError, ValueError):
+        _check_readable(path)
         raise KinewaveError(f"{path} is missing or is not a key; `kinewave keys` makes them") from None
     if not _KEY.fullmatch(public) or (secret and not _KEY.fullmatch(private or b"")):
         raise KinewaveError(f"{path} is damaged")
@@ -49,7 +62,8 @@ def load_key(folder: str | PathLike[str], owner: str, *, secret: bool) -> tuple[
 def load_token(folder: str | PathLike[str]) -> str:
     """Return the bearer token."""
     path = Path(folder) / TOKEN
-    if not path.is_file() or not is_token(token := path.read_text("ascii", "replace").strip()):
+    _check_readable(path)
+    if not path.is_file() or not is_token(token := read_text(path).strip()):
         raise KinewaveError(f"{path} is missing, or is not {TOKEN_RULE}; `kinewave keys` makes it")
     return token
 

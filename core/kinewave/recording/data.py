@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,15 @@ class Recording:
     """The names of the series that could be picked as kinematics."""
     switched_off: frozenset[int] = frozenset()
     """The channels that a service had switched off while it recorded this."""
+    acquisition: Mapping[str, Any] = field(default_factory=dict)
+    """What else is known of how the signal was made, as JSON. A model keeps it, so that a change can be noticed."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Of velocity and position, where the file gives them."""
+    read_as: Mapping[str, str] = field(default_factory=dict)
+    """What the reader took, by topic."""
+    set_aside: Mapping[str, int] = field(default_factory=dict)
+    objection: str | None = None
+    """Why nothing should be fitted or scored on it as it was read."""
 
     @property
     def layout(self) -> Layout | None:
@@ -130,6 +140,8 @@ class Recording:
 
     def truth(self, target: Target, bin_ns: int) -> Floats:
         """Return the target in every bin of every segment (bins × p), NaN where it is unknown."""
+        if self.objection:
+            raise KinewaveError(f"{self.name}: {self.objection}")
         known = [segment.kinematics for segment in self.segments if segment.kinematics is not None]
         if not known and self.series:
             raise KinewaveError(

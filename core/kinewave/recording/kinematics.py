@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from kinewave.base.arrays import Array, Floats, Ints
-from kinewave.base.clock import MILLISECOND_NS, bin_centres_ns
+from kinewave.base.clock import JUMP_NS, MILLISECOND_NS, bin_centres_ns
 from kinewave.base.errors import KinewaveError
 
 Target = Literal["velocity", "position"]
@@ -65,7 +65,7 @@ def longest_step_ns(time_ns: Ints) -> float:
     """Return the longest step between samples that is not a gap in tracking."""
     steps = np.diff(time_ns)
     steps = steps[steps > 0]
-    return max(2.5 * float(np.median(steps)), 100.0 * MILLISECOND_NS) if len(steps) else 0.0
+    return min(max(2.5 * float(np.median(steps)), 100.0 * MILLISECOND_NS), JUMP_NS) if len(steps) else 0.0
 
 
 def resample(time_ns: Ints, values: Floats, at_ns: Ints) -> Floats:

@@ -9,6 +9,8 @@ from kinewave.base.arrays import Array, Floats
 from kinewave.base.compiled import finite_kernel, inner, kernel, summing_kernel
 from kinewave.recording.layout import Layout
 
+INVERTED_SHARE = 0.75
+"""If more snippets than this reach the wrong way, they are upside down."""
 _LARGEST = float(np.finfo(np.float32).max)
 
 

@@ -49,6 +49,7 @@ def _spawn(arguments: list[str]) -> subprocess.Popen[str]:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
+        env=os.environ | {"PYTHONIOENCODING": "utf-8"},
         encoding="utf-8",
         errors="replace",
         creationflags=getattr(subprocess, "IDLE_PRIORITY_CLASS", 0),

@@ -3,11 +3,12 @@
 import numpy as np
 
 from kinewave.model.spec import Model
+from kinewave.signals.features import INVERTED_SHARE
 from kinewave_service.monitoring.health import Reading
 
 _LEAST_ELECTRODES = 8
 _LEAST_CORRELATION, _LEAST_LEAD = 0.7, 0.3
-_LEAST_SNIPPETS, _INVERTED_SHARE = 100, 0.75
+_LEAST_SNIPPETS = 100
 
 
 def _likeness(readings: dict[int, Reading], model: Model, shift: int) -> float:
@@ -31,6 +32,6 @@ def mismatches(readings: dict[int, Reading], model: Model) -> list[str]:
         found.append(f"The electrodes look shifted by one: each is numbered one {way} than it was in training")
     snippets, upward = (sum(getattr(one, name) for one in readings.values()) for name in ("snippets", "upward"))
     contrary = upward if inputs.polarity > 0 else snippets - upward
-    if inputs.layout and snippets >= _LEAST_SNIPPETS and contrary > _INVERTED_SHARE * snippets:
+    if inputs.layout and snippets >= _LEAST_SNIPPETS and contrary > INVERTED_SHARE * snippets:
         found.append("The waveforms look inverted: they are upside down compared with those in training")
     return found

@@ -14,6 +14,7 @@ import zmq
 
 import kinewave
 from kinewave_clients import Rig, Subscriber
+from kinewave_clients.bridges.forwarding import Forwarder, Spike
 from kinewave_trainer import Settings, train
 from tests.support.commands import KINEWAVE, error_line
 from tests.support.service import BIN_NS, NO_STALL, running_service, wait_until
@@ -64,11 +65,14 @@ def test_blackrock(tmp_path, service, real_data, name):
     expected = activate(service, tmp_path, kinewave.read_recording(path, position=["HandXcm", "HandYcm"]))
     mock = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2] / "support/mock_sdk"), "MOCK_NEV": str(path)}
     with (
-        Subscriber(service.publish) as subscriber,
-        bridge("blackrock", "--device", "nplay", "--ingest", service.ingest, env=mock),
+        Subscriber(service.publish, every_bin=True) as subscriber,
+        bridge("blackrock", "--device", "nplay", "--ingest", service.ingest, env=mock) as process,
     ):
         assert_published(subscriber, expected)
         assert subscriber.receive(30).bin == expected.bins[-1] + 1  # The device's clock moves it through silence.
+        process.terminate()
+        assert process.wait(60) == 0
+        assert "7 packets were dropped by pycbsdk; 1 time stamps were stray" in process.stderr.read()
 
 
 def spikes_in(folder):
@@ -109,7 +113,7 @@ def interface_messages(spikes):
 def binary_messages(spikes):
     head = struct.Struct("<BBHHHqdH2f")
     return [
-        [b"\1\0", head.pack(2, 2, 104, 0, index, sample, sample / HZ, 0, -50, -50) + wave.tobytes()]
+        [b"\1\0", head.pack(2, 2, 104, 0, index, sample, -1.0, 0, -50, -50) + wave.tobytes()]
         for sample, index, wave in spikes
     ]
 
@@ -128,7 +132,7 @@ def json_messages(spikes):
 
 
 @contextmanager
-def plugin(service):
+def plugin(service, *options):
     """Yield a mock plugin's two sockets, on neighbouring ports, with a bridge subscribed."""
     context = zmq.Context.instance()
     with context.socket(zmq.XPUB) as out, context.socket(zmq.REP) as heart:
@@ -141,7 +145,7 @@ def plugin(service):
             except zmq.ZMQError:
                 continue
         with bridge(
-            "open-ephys", "--source", f"tcp://127.0.0.1:{port}", "--ingest", service.ingest, "--grace-ms", 30
+            "open-ephys", "--source", f"tcp://127.0.0.1:{port}", "--ingest", service.ingest, "--grace-ms", 30, *options
         ) as process:
             out.recv()
             yield out, heart, process
@@ -156,7 +160,12 @@ def test_open_ephys_across_a_restart_of_acquisition(tmp_path, service, real_data
     expected = activate(
         service, tmp_path, kinewave.read_recording(real_data / "open-ephys", kinematics=tmp_path / "k.npz"), equations
     )
-    with Subscriber(service.publish) as subscriber, plugin(service) as (out, heart, _), service.counting() as grown:
+    options = ["--sample-rate", HZ] if messages is binary_messages else []
+    with (
+        Subscriber(service.publish, every_bin=True) as subscriber,
+        plugin(service, *options) as (out, heart, _),
+        service.counting() as grown,
+    ):
         for again in (False, True):
             for frames in [[b"\0\0", b"a TTL event"], *messages(spikes_in(real_data / "open-ephys"))]:
                 out.send_multipart(frames)
@@ -171,6 +180,25 @@ def test_the_old_zmq_interface_is_refused_by_name(service):
         out.send_multipart([b"EVENT\0", b'{"message_no": 1, "type": "spike"}', b""])
         assert process.wait(30) == 2
         assert "version 0.2" in process.stderr.read()
+
+
+@pytest.mark.parametrize(("options", "remedy"), [([], "--sample-rate"), (["--stream", "probe"], "a number")])
+def test_what_the_binary_form_lacks_is_named(service, options, remedy):
+    with plugin(service, *options) as (out, _, process):
+        out.send_multipart(binary_messages([(1000, 0, np.zeros(80, "<f4"))])[0])
+        assert process.wait(30) == 2
+        assert remedy in process.stderr.read()
+
+
+@pytest.mark.parametrize("stray_s", [-100, 3, 1e6])
+def test_one_stray_stamp_neither_restarts_a_stream_nor_closes_its_bins(service, stray_s):
+    with Rig(service.ingest, takeover=True) as rig, service.counting() as grown:
+        out = Forwarder(rig, 0, 0)
+        for step in range(200):
+            out.spike(Spike(step * 10**7 + round(stray_s * 1e9) * (step == 100), 1))
+            out.flush()
+        rig.flush()
+    assert (out.restarts, grown["late_events"], grown["events"]) == (0, 0, 198)
 
 
 def test_a_bridge_needs_its_service():

@@ -156,3 +156,15 @@ def test_real_hand_positions_equal_neos(name, real_data):
         raw = neo.get_analogsignal_chunk(0, index, stream_index=0, channel_names=names)
         close(segment.kinematics.position, neo.rescale_signal_raw_to_float(raw, "float64", 0, channel_names=names))
         assert segment.kinematics.time_ns[0] / 1e9 == pytest.approx(neo.get_signal_t_start(0, index, 0))
+
+
+@pytest.mark.parametrize("suffixes", [(".nev", ".ns2"), (".NEV", ".NS2")])
+def test_stimulation_an_empty_block_and_capitals(tmp_path, suffixes):
+    wave = np.zeros(48, "<i2")
+    nev = write_nev(
+        tmp_path / f"s{suffixes[0]}", [spike(30, 1, 0, wave), spike(60, 5121, 0, wave), spike(90, 2, 0, wave)]
+    )
+    write_nsx(nev.with_suffix(suffixes[1]), ["X"], [(0, np.empty((0, 1))), (0, np.arange(0, 40, 4)[:, None])])
+    with pytest.warns(KinewaveWarning, match="1 stimulation"):
+        (segment,) = read_recording(tmp_path / "s", position=["X"]).segments
+    assert (segment.events.channel.tolist(), segment.kinematics.position[:, 0].tolist()) == ([1, 2], [*range(100, 110)])

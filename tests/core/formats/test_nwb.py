@@ -102,3 +102,95 @@ def test_a_truncated_file_is_named(tmp_path):
     (tmp_path / "cut.nwb").write_bytes((tmp_path / "cut.nwb").read_bytes()[:5000])
     with pytest.raises(KinewaveError, match=r"cut\.nwb: .*truncated"):
         read_recording(tmp_path / "cut.nwb")
+
+
+TIME = np.arange(1000) / 100
+
+
+def with_units(file, times=(TIME, TIME + 0.001), **columns):
+    for index, own in enumerate(times):
+        file.add_unit(spike_times=own, **{name: values[index] for name, values in columns.items()})
+
+
+def with_series(file, *names, **timing):
+    for name in names:
+        file.add_acquisition(
+            pynwb.TimeSeries(name=name, data=np.ones((1000, 2)), unit="cm/s", **timing or {"rate": 100.0})
+        )
+
+
+@pytest.mark.parametrize(
+    ("names", "taken"),
+    [
+        (["emg_envelope", "level", "exposure", "HandVelocity"], "HandVelocity, in cm/s"),
+        (["eye_vel", "hand_vel", "target_pos"], "hand_vel, in cm/s"),
+        (["hand_vel", "cursor_pos"], None),
+        (["envelope"], None),
+    ],
+)
+def test_series_are_picked_by_whole_words(tmp_path, names, taken):
+    recording = read_recording(
+        another_labs_file(tmp_path / "a.nwb", lambda file: (with_units(file), with_series(file, *names)))
+    )
+    assert (recording.read_as.get("velocity"), recording.read_as.get("position")) == (taken, None)
+
+
+def test_a_period_stored_as_the_rate(tmp_path):
+    path = another_labs_file(tmp_path / "a.nwb", lambda file: (with_units(file), with_series(file, "vel", rate=0.01)))
+    with pytest.raises(KinewaveError, match="holds their period, give --kinematics-hz 100;"):
+        read_recording(path).truth("velocity", 16_000_000)
+    np.testing.assert_allclose(read_recording(path, kinematics_hz=100).segments[0].kinematics.time_ns / 1e9, TIME)
+
+
+def test_clocks_that_restart(tmp_path):
+    def fill(file):
+        with_units(file, [TIME % 5, TIME % 5 + 0.001])
+        with_series(file, "vel", timestamps=TIME % 5)
+
+    segments = read_recording(another_labs_file(tmp_path / "a.nwb", fill)).segments
+    assert [(len(one.events), len(one.kinematics)) for one in segments] == [(1000, 500)] * 2
+
+
+def test_only_the_spans_that_were_recorded_are_read(tmp_path):
+    def fill(file):
+        with_units(file, obs_intervals=[[[0.0, 2.0], [2.0, 3.0], [5.0, 9.0]]] * 2)
+        file.add_invalid_time_interval(6.0, 7.0)
+
+    with pytest.warns(KinewaveWarning, match="800 event"):
+        segments = read_recording(another_labs_file(tmp_path / "a.nwb", fill)).segments
+    assert [(one.start_ns / 1e9, len(one.events)) for one in segments] == [(0, 600), (5, 200), (7, 400)]
+
+
+@pytest.mark.parametrize(
+    ("columns", "channels"),
+    [
+        ({"id": [950_000_000, 950_000_001]}, [1, 2]),
+        ({"id": [950_000_000, 950_000_001], "electrodes": [[0], [1]]}, [11, 12]),
+        ({"electrodes": [list(range(2, 10))] * 2}, [1, 2]),
+        (
+            {"electrodes": [list(range(2, 10))] * 2, "waveform_mean": np.eye(8)[[3, 6], None] * np.arange(30)[:, None]},
+            [23, 26],
+        ),
+    ],
+)
+def test_the_channels_of_units(tmp_path, columns, channels):
+    def fill(file):
+        for number in range(20, 28):
+            file.add_electrode(id=number, group=file.electrode_groups["g"], location="M1")
+        with_units(file, **columns)
+
+    assert list(read_recording(another_labs_file(tmp_path / "a.nwb", fill)).events_by_channel()) == channels
+
+
+def test_open_ephyss_own_file_is_read_as_its_stream(tmp_path):
+    def fill(file):
+        region, data = file.create_electrode_table_region([0], "one"), np.full((2, 1, 40), -500, np.int16)
+        name = "Spike Detector-102.Rhythm Data.Electrode 3"
+        file.add_acquisition(
+            pynwb.ecephys.SpikeEventSeries(
+                name=name, data=data, timestamps=[1.0, 1.1], electrodes=region, conversion=1.95e-7
+            )
+        )
+
+    events = all_events(read_recording(another_labs_file(tmp_path / "a.nwb", fill), waveform_hz=3e4))
+    assert (events.channel.tolist(), events.snippets.load().min()) == ([3, 3], pytest.approx(-97.5))

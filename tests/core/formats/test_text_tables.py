@@ -93,8 +93,66 @@ def test_a_last_line_cut_short_is_left_out_with_a_warning(tmp_path):
         ({"events": "time (s),channel\n#DIV/0!,3\n"}, "line 2: '#DIV/0!'"),
         ({"events": KINEMATICS}, "a time and a channel column"),
         ({"kinematics": "time (s),x (cm),y (mm)\n1,2,3\n"}, "differ in their units"),
+        ({"kinematics": "time (s),marker,x\n0,a,1\n0,b,50\n1,a,1\n1,b,50\n"}, "several markers"),
+        ({"events": "time (s),channel\n1,A1\n2,B1\n"}, "both be channel 1"),
     ],
 )
 def test_what_is_ambiguous_names_its_cause(tmp_path, tables, cause):
     with pytest.raises(KinewaveError, match=cause):
         read(tmp_path, **tables)
+
+
+@pytest.mark.parametrize(
+    "events",
+    [
+        "# time (s) channel unit\n0.1 11 0\n0.2  12\t1\n",
+        "Spike times for monkey J\ntime (s),channel\n0.1,11\n0.2,12\n",
+        "spike_time_ms,channel\n100,11\n200,12\n",
+        '"time..ms.",channel\n100,11\n200,12\n',
+        '"time_s" "channel"\n"1" 0.1 11\n"2" 0.2 12\n',
+        "time_s\tchannel\n1\t0.1\t11\n2\t0.2\t12\n",
+        "time (s),channel\n0.1,elec11\n0.2,elec12\n",
+        "Channel,Unit,Timestamp (s)\n11,a,0.1,-5,-30,12\n12,unsorted,0.2,-4,-28,11\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*--waveform-hz")
+def test_what_other_programs_write(tmp_path, events):
+    found = read(tmp_path, events, waveform_hz=4e4).events
+    assert (found.time_ns.tolist(), found.channel.tolist()) == ([10**8, 2 * 10**8], [11, 12])
+    assert "Timestamp" not in events or found.snippets.load()[:, 0, 1].tolist() == [-30, -28]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "picked"),
+    [
+        ("time (s),x,y,velocity", "1,2,9", []),
+        ("time (s),x,y,trial_start (s),trial_end (s)", "1,2,0,3", []),
+        ("time (s),Hand (x),Hand (y)", "1,2", ["Hand (x)", "Hand (y)"]),
+        ("time (s),X (px),X (cm),Y (cm)", "40,1,2", ["X (cm)", "Y (cm)"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*taken for a speed")
+def test_the_right_columns_are_the_position(tmp_path, header, row, picked):
+    movement = read(tmp_path, kinematics=f"{header}\n0,{row}\n1,{row}\n", position=picked).kinematics
+    assert (movement.position.tolist(), movement.velocity) == ([[1, 2]] * 2, None)
+
+
+def test_a_column_of_row_numbers_is_no_axis(tmp_path):
+    assert read(tmp_path, kinematics="X,time (s),x,y\n1,0,5,6\n2,1,5,6\n").kinematics.position.tolist() == [[5, 6]] * 2
+
+
+def test_counts_in_rows(tmp_path):
+    events = read(tmp_path, "time (s),channel,count\n0,1,3\n0,2,0\n0.05,1,0\n0.05,2,4\n").events
+    assert (events.channel.tolist(), (events.time_ns / 1e6).tolist()) == ([1] * 3 + [2] * 4, [25] * 3 + [75] * 4)
+
+
+@pytest.mark.parametrize("row", ["#DIV/0!,3", "0.5,", "0.5,3,7"])
+def test_one_bad_row_of_many_is_set_aside(tmp_path, row):
+    rows = [f"{index / 100},1" for index in range(100)]
+    with pytest.warns(KinewaveWarning, match="set aside 1 bad row.*line 52"):
+        assert len(read(tmp_path, "\n".join(["time (s),channel", *rows[:50], row, *rows[50:]])).events) == 100
+
+
+def test_a_name_that_two_columns_share_is_refused_with_both(tmp_path):
+    with pytest.raises(KinewaveError, match=r"'HandX \(cm\)' or 'HandX \(px\)'"):
+        read(tmp_path, kinematics="time (s),HandX (cm),HandX (px)\n0,1,40\n", position=["HandX"])

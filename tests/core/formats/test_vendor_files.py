@@ -2,14 +2,18 @@
 
 import json
 import shutil
+import struct
+import warnings
 
 import numpy as np
 import pytest
 
+import kinewave
 from kinewave import KinewaveError, KinewaveWarning, read_recording
 from kinewave.recording.layout import Layout
+from kinewave_trainer import Settings, train
 from tests.support.commands import succeed
-from tests.support.recordings import all_events
+from tests.support.recordings import all_events, assert_same_recording
 
 rawio = pytest.importorskip("neo.rawio")
 SPIKES = "open-ephys/Stereotrode1_example-data.spikes"
@@ -111,3 +115,55 @@ def test_inspect_draws_waveforms(tmp_path, files):
 
     succeed("inspect", files / "recording.npz", "--waveforms", tmp_path / "w.png")
     assert imread(tmp_path / "w.png").std() > 0.05
+
+
+def test_the_older_binary_layout(real_data):
+    recording = read_recording(real_data / "open-ephys/binary-0.4.4")
+    stored = np.load(next((real_data / "open-ephys/binary-0.4.4").rglob("spike_waveforms.npy")))
+    assert (sum(recording.events_by_channel().values()), str(recording.layout)) == (3379, "4 x 40 samples at 30000 Hz")
+    assert all_events(recording).snippets.load().min() == pytest.approx(0.195 * stored.min())
+
+
+@pytest.mark.parametrize(("microvolts", "count"), [(0.195, -500), (2.344, -42)])
+def test_the_true_gain_of_a_spikes_file_is_beside_it(tmp_path, microvolts, count):
+    header = b"header.format = 'Open Ephys Data Format'; header.version = 0.6; header.sampleRate = 30000;"
+    record = struct.pack("<Bq10xHH19x40Hf4x", 4, 300, 1, 40, *[32768 + count] * 40, int(1 / microvolts) * 1000)
+    (tmp_path / "E1.spikes").write_bytes(header.ljust(1024) + record)
+    with pytest.warns(KinewaveWarning, match="uncertain"):
+        read_recording(tmp_path / "E1.spikes")
+    (tmp_path / "CH1.continuous").write_text(f"header.bitVolts = {microvolts};")
+    assert all_events(read_recording(tmp_path / "E1.spikes")).snippets.load().min() == pytest.approx(count * microvolts)
+
+
+def test_neuralynxs_inverted_input_is_noticed(real_data, tmp_path):
+    np.savez(tmp_path / "k.npz", kinematics_time=(time_s := np.arange(0, 4000, 0.1)), velocity=np.sin(time_s))
+    first_s = read_recording(original := real_data / "neuralynx/TT1.ntt").segments[0].start_ns / 1e9
+    with warnings.catch_warnings(action="ignore"):
+        model = train(
+            read_recording(original, kinematics=tmp_path / "k.npz", clock_offset_s=first_s), Settings(search="none")
+        )
+    (tmp_path / "TT1.ntt").write_bytes(original.read_bytes().replace(b"InputInverted True\r", b"InputInverted False"))
+    with pytest.warns(KinewaveWarning, match="inverted"):
+        kinewave.decode(model, read_recording(tmp_path / "TT1.ntt"))
+
+
+def test_plexon_wires_are_regrouped_on_request(tmp_path):
+    head = bytearray(7504)
+    struct.pack_into("<4si128xi", head, 0, b"PLEX", 106, 40000)
+    head[200] = 4
+    blocks = [
+        struct.pack("<hHI4h8h", 1, 0, tick, channel, 1, 1, 8, *[channel] * 8)
+        for tick, channels in ((40, (5, 6, 7, 8)), (80, (1, 2, 4)))
+        for channel in channels
+    ]
+    (tmp_path / "t.plx").write_bytes(head + b"".join(blocks))
+    with pytest.warns(KinewaveWarning, match="see --wires"):
+        assert len(all_events(read_recording(tmp_path / "t.plx"))) == 7
+    events = all_events(read_recording(tmp_path / "t.plx", wires=4))
+    assert (events.channel.tolist(), events.snippets.load()[:, :, 0].tolist()) == ([2, 1], [[5, 6, 7, 8], [1, 2, 0, 4]])
+
+
+def test_axonas_files_in_capitals(real_data, tmp_path):
+    for file in (real_data / "axona").iterdir():
+        shutil.copy(file, tmp_path / file.name.upper())
+    assert_same_recording(read_recording(tmp_path), read_recording(real_data / "axona"))

@@ -2,6 +2,8 @@
 
 import shutil
 import stat
+import subprocess
+import sys
 
 import httpx
 import pytest
@@ -176,3 +178,16 @@ def test_names_never_become_paths(service, files):
     assert request(service, "/v1/recordings/..%2Foutside/file").status_code == 404
     assert sorted(path.name for path in service.data_dir.rglob("*outside*")) == ["outside.kwm", "outside.kwr"]
     assert (service.data_dir / "outside.kwr").read_bytes() == b"private"
+
+
+def test_keys_that_cannot_be_read_are_not_called_missing(tmp_path):
+    make_keys(tmp_path / "keys")
+    code = "import os, sys, kinewave.protocol.keys as keys; os.getuid() or os.setuid(65534); "
+    code += "keys.load_key(sys.argv[1], 'service', secret=True)"
+    (tmp_path / "keys" / "service.key_secret").chmod(0)
+    assert (
+        "no permission"
+        in subprocess.run(
+            [sys.executable, "-c", code, tmp_path / "keys"], capture_output=True, text=True, check=False
+        ).stderr
+    )

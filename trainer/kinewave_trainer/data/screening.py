@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
 from kinewave.base.arrays import Ints
-from kinewave.base.errors import KinewaveError
+from kinewave.base.errors import KinewaveError, warn
 from kinewave.model.spec import MAX_LAG
 from kinewave_trainer.algebra import whiten
 from kinewave_trainer.data.dataset import Dataset
@@ -16,6 +17,8 @@ LEAST_RATE_HZ = 0.1
 LEAST_ACTIVE_BINS = 10
 DUPLICATE_CORRELATION = 0.98
 _LONGEST_HOLE = 8
+_WIDEST_LAG_S, _USUAL_LEADS_S, _TYPICAL_LEAD_S = 2.0, (-0.1, 0.25), 0.1
+_CLOCK_ELECTRODES = 24
 
 
 def _name(electrode: tuple[int, int | None]) -> str:
@@ -78,3 +81,32 @@ def best_uniform_lag(data: Dataset, electrodes: Sequence[int], rows: Ints) -> tu
         explained[index] = ((lagged @ whitened / len(rows)) ** 2).sum(axis=1) / np.maximum(lagged.var(axis=1), 1e-12)
     lag = int(explained.mean(axis=0).argmax())
     return lag, [electrodes[index] for index in np.argsort(-explained[:, lag], kind="stable")]
+
+
+def check_clock(data: Dataset, electrodes: Sequence[int], rows: Ints) -> None:
+    """Warn if the counts explain the velocity far better at a lag that no brain has: a clock is then off."""
+    bin_s = data.inputs.bin_ns / 1e9
+    reach, size = int(_WIDEST_LAG_S / bin_s), next_fast_len(len(data.truth) + int(_WIDEST_LAG_S / bin_s), real=True)
+    if data.target != "velocity" or len(rows) < 20 * reach or reach < 3:
+        return
+    movement = np.zeros_like(data.truth, np.float32)
+    movement[rows] = whiten(data.truth[rows])
+    spectrum, explained = rfft(movement.T, size), np.zeros(2 * reach + 1)
+    for electrode in electrodes[:_CLOCK_ELECTRODES]:
+        signal = data.signal(electrode, ())
+        counts = standardised(signal, *centre_and_scale(signal)).astype(np.float32)
+        products = irfft(spectrum * rfft(counts, size).conj(), size)[:, np.arange(-reach, reach + 1)]
+        explained += (products.astype(np.float64) ** 2).sum(axis=0) / len(rows)
+    lead_s = np.arange(-reach, reach + 1) * bin_s
+    best = int(explained.argmax())
+    usual = explained[(lead_s >= _USUAL_LEADS_S[0]) & (lead_s <= _USUAL_LEADS_S[1])].max()
+    if explained[best] > max(1.03 * usual, 3 * np.median(explained), 10 * len(electrodes[:_CLOCK_ELECTRODES])):
+        how = (
+            f"lead the movement by {lead_s[best]:.2f} s"
+            if lead_s[best] > 0
+            else f"follow the movement by {-lead_s[best]:.2f} s"
+        )
+        warn(
+            f"the spikes {how}, which is beyond the lags that a brain has; the kinematics' clock is probably off, "
+            f"so try --clock-offset {_TYPICAL_LEAD_S - lead_s[best]:.2f}"
+        )

@@ -12,7 +12,7 @@ from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave_trainer.data.dataset import Dataset, build_dataset
 from kinewave_trainer.data.intention import with_intention
-from kinewave_trainer.data.screening import best_uniform_lag, screen
+from kinewave_trainer.data.screening import best_uniform_lag, check_clock, screen
 from kinewave_trainer.data.splits import Split, first_test_row
 from kinewave_trainer.settings import Settings
 
@@ -112,4 +112,5 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs) -
     excluded |= {int(one): "excluded" for one in settings.exclude.split(",") if one}
     usable, set_aside = screen(data, split.fitted_rows, excluded)
     lag, electrodes = best_uniform_lag(data, usable, split.fitted_rows)
+    check_clock(data, electrodes, split.rows)
     return TrainingData(settings, recordings, test_rows, data, split, set_aside, lag, electrodes)
