@@ -21,9 +21,7 @@ from benchmarks.measuring import simulated, table
 from kinewave.base.arrays import Floats
 from kinewave.recording.accuracy import accuracy, figure
 from kinewave.recording.data import Recording
-from kinewave_trainer import Settings
-from kinewave_trainer.data.training_data import prepare
-from kinewave_trainer.methods.layered import NEEDS
+from kinewave_trainer import Settings, train
 from kinewave_trainer.training import run_training
 
 Peer = Callable[[Floats, Floats, Floats, float], Floats]
@@ -127,8 +125,9 @@ def rows(recording: Recording) -> Iterator[list[str]]:
         seconds, test, model = time.perf_counter() - start, training.test, training.model
         scores, delay = test.summary(), delay_ms(test.truth, test.values, model.bin_ns)
         yield [f"Kinewave {name}", figure(scores["r2"]), f"{delay:.0f}", f"{scores['coverage']:.1%}", f"{seconds:.0f}"]
+    counted = train(recording, Settings(equations="counts", search="none"))
     # Dead and duplicated channels would crash the peers, so they are spared those that we set aside.
-    yield from peer_rows(recording, model.bin_ns, set(map(int, prepare([recording], Settings(), NEEDS).set_aside)))
+    yield from peer_rows(recording, model.bin_ns, set(map(int, counted.header.provenance["set_aside"])))
 
 
 if __name__ == "__main__":

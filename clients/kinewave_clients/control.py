@@ -115,6 +115,10 @@ class Control:
         """Restart the filter."""
         self._call("POST", "/v1/decoding/reset")
 
+    def forget_levels(self) -> None:
+        """Drop what has been learned about the electrodes since training."""
+        self._call("POST", "/v1/levels/forget")
+
     def settings(self, **changes: Unpack[OutputSettings]) -> OutputSettings:
         """Change the settings that are given, if any, and return them all."""
         settings = self._call("PATCH", "/v1/settings", json=changes) if changes else self._call("GET", "/v1/settings")

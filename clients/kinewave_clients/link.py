@@ -47,7 +47,7 @@ class Link:
 
     def begin(self, hello: Message) -> Welcome:
         """Start a stream, and wait for the service to accept it."""
-        self._hello = {key: value for key, value in hello.items() if key not in ("resume", "takeover")}
+        self._hello = {key: value for key, value in hello.items() if key not in ("resume", "learned", "takeover")}
         self.welcome, self._lost, self.seq = None, False, 0
         if not self._socket.poll(round(1000 * self.timeout_s), zmq.POLLOUT):
             raise KinewaveError(f"no service answers at {self.address}: is it running, and with the same keys?")

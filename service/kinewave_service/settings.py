@@ -30,7 +30,7 @@ class OutputSettings:
     baseline_s: float | None = None
     """Track each observation's mean with this time constant, and take it off: for drifting rates."""
     bias_s: float | None = None
-    """Track the velocity's mean with this time constant, and take it off."""
+    """Track the mean of the faster third of velocities with this time constant, and take it off."""
     auto_drop: bool = False
     """Refit the model without failed electrodes, and without those whose waveforms have changed in size."""
 

@@ -1,6 +1,7 @@
 """Slow, plain NumPy answers that share no code with the product."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 
 def _vertex(wave, index):
@@ -62,6 +63,31 @@ def _transformed(equation, values):
     return values
 
 
+def _running_mean(model, values, start):
+    """Return the mean before each value, for a stream in which nothing changes the memory."""
+    keep = np.exp(-model.bin_ns / 1e9 / model.header.tracking.memory_s)
+    return np.r_[start, lfilter([1 - keep], [1, -keep], values, zi=[keep * start])[0][:-1]]
+
+
+def _levelled(model, signal, sums):
+    known = np.isfinite(sums)
+    step = sums[known] - _running_mean(model, sums[known], signal.level)
+    most = max(20, (signal.limit / 3 - abs(signal.level)) / (signal.spread + signal.floor))
+    spread = np.sqrt(_running_mean(model, step**2, signal.spread**2))
+    sums[known] = signal.mean + np.clip(step / (spread + signal.floor), -most, most)
+    return sums
+
+
+def _size_gains(model, channel, row, own, bins):
+    gains, steady = np.ones(len(row)), 1 - np.exp(-model.bin_ns / 1e9 / model.header.tracking.memory_s)
+    for (one, trained), size in zip(model.trained_channels.items(), model.header.tracking.sizes, strict=True):
+        mine, usual = channel == one, trained.get("rate_hz", 0.0) * model.bin_ns / 1e9
+        sizes = np.minimum(own[mine, : model.header.inputs.layout.wires].sum(axis=1) / size, 4)
+        count, total = (_running_mean(model, np.bincount(row[mine], each, bins), usual) for each in (None, sizes))
+        gains[mine] = ((count + steady) / (total + steady))[np.maximum(row[mine] - 19, 0)]
+    return gains
+
+
 def _segment(model, segment):
     header, inputs, events = model.header, model.header.inputs, segment.events
     first = segment.start_ns // inputs.bin_ns
@@ -75,7 +101,10 @@ def _segment(model, segment):
     known = np.isin(events.channel, inputs.channels)
     if header.signals[0].unit is not None:
         known = np.any([events_of(signal) for signal in header.signals], axis=0)
-    burst = np.bincount(row[known], minlength=size) > inputs.burst_limit
+    burst = np.bincount(row[known], minlength=size) > (header.tracking or inputs).burst_limit
+    if header.tracking and header.tracking.sizes:
+        grows = [name[:2] in ("F1", "F3", "PC") for name in inputs.features]
+        own[:, grows] *= _size_gains(model, events.channel, row, own, size)[:, None]
     count_limits = {(signal.channel, signal.unit): signal.limit for signal in header.signals if not signal.family}
 
     def lagged(signal, family, limit, lag):
@@ -84,6 +113,7 @@ def _segment(model, segment):
         shares = np.interp(shares, signal.knots, signal.values) if signal.knots else shares
         sums = np.bincount(row[mine], shares, size).astype(np.float64)
         sums[burst | (np.abs(sums) > limit)] = np.nan
+        sums = _levelled(model, signal, sums) if header.tracking else sums
         return np.concatenate([np.full(lag, np.nan), sums])[:size]
 
     observed, counts = [], []

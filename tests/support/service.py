@@ -311,6 +311,7 @@ def service(shared_service, joint_model):
     control.set_shadow(None)
     control.disable_only([])
     control.activate(joint_model.id)
+    control.forget_levels()
     control.start()
     restarts = control.status()["engine"]["restarts"]
     yield shared_service

@@ -90,6 +90,8 @@ def test_compare_has_every_model_and_its_figures_follow_from_the_trials(tmp_path
     ]
     assert set(models) == {
         ("wiener", "LASSO"),
+        ("kalman", "default"),
+        ("dkf", "dkf"),
         *((decoder, name) for decoder in ("ole", "kalman") for name in names + added),
     }
     joint, basic = models["kalman", "optimal joint"], models["kalman", "basic"]
@@ -100,6 +102,8 @@ def test_compare_has_every_model_and_its_figures_follow_from_the_trials(tmp_path
     assert reported["per_trial"]["median"] == pytest.approx(np.median(ratios))
     low, high = reported["per_trial"]["interval"]
     assert ratios.min() <= low < np.median(ratios) < high <= ratios.max()
+    over_ole = np.divide(models["ole", "optimal joint"]["trial_mses"], joint["trial_mses"])
+    assert joint["efficiency"]["ole"]["per_trial"]["median"] == pytest.approx(np.median(over_ole))
     assert reported["continuous"] != reported["per_trial"]
     assert models["ole", "optimal joint"]["trial_mse"] < models["ole", "shuffled control"]["trial_mse"]
     assert len(drawings((tmp_path / "c.html").read_text())) == 3

@@ -8,7 +8,7 @@ from kinewave import KinewaveError, KinewaveWarning
 from kinewave_trainer import Settings, train
 from tests.support.synthetic import as_recording, tuned_counts
 
-KINDS = [{}, {"preset": "paper"}, {"decoder": "ole"}, {"decoder": "wiener"}]
+KINDS = [{}, {"decoder": "dkf"}, {"preset": "paper"}, {"decoder": "ole"}, {"decoder": "wiener"}]
 presets = pytest.mark.parametrize("preset", ["default", "paper"])
 kinds = pytest.mark.parametrize("kind", KINDS, ids=str)
 
@@ -31,7 +31,7 @@ def test_nothing_in_the_test_part_changes_the_model(tmp_path, files, kind):
     arrays["event_channel"][late] = rng.integers(1, 30, late.sum())
     arrays["waveform"][late] = rng.integers(0, 3000, arrays["waveform"][late].shape)
     arrays["position"][arrays["kinematics_time"] > cut_s] *= -50
-    settings = Settings(**kind, moments=1)
+    settings = Settings(**kind, moments=1 if kind.get("preset") == "paper" or kind.get("decoder") == "wiener" else 2)
     assert_same_decoder(train(original, settings), train(as_recording(tmp_path, arrays, "other.npz"), settings))
 
 
@@ -82,13 +82,12 @@ def test_features_from_a_rig_even_if_one_is_constant(tmp_path, files, preset):
     assert any("f1" in one["family"] for one in summary["equations"])
 
 
-@presets
-def test_upside_down_waveforms_give_the_same_estimates(tmp_path, files, recording, preset):
+@pytest.mark.filterwarnings("ignore::kinewave.KinewaveWarning")
+@pytest.mark.parametrize("kind", [{}, {"decoder": "dkf"}, {"preset": "paper", "moments": 1}], ids=str)
+def test_upside_down_waveforms_give_the_same_estimates(tmp_path, files, recording, kind):
     arrays = dict(np.load(files / "recording.npz"))
     flipped = as_recording(tmp_path, arrays | {"waveform": -arrays["waveform"]})
-    found = [
-        kinewave.decode(train(one, Settings(preset=preset, moments=1)), one).values for one in (recording, flipped)
-    ]
+    found = [kinewave.decode(train(one, Settings(**kind)), one).values for one in (recording, flipped)]
     np.testing.assert_allclose(*found, atol=1e-4)
 
 

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,7 +16,7 @@ from kinewave.base.atomic import check_output
 from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
 from kinewave.model.file import load_model, save_model
-from kinewave.recording.accuracy import figure
+from kinewave.recording.accuracy import figure, score_line
 from kinewave.recording.kinematics import Target
 from kinewave_trainer.comparison import contenders, efficiency
 from kinewave_trainer.settings import Settings
@@ -50,10 +50,10 @@ def _noting_warnings() -> Iterator[list[str]]:
         yield noted
 
 
-def _score_line(scores: dict[str, Any] | None) -> str:
+def _score_line(scores: dict[str, Any] | None, outputs: Sequence[str]) -> str:
     if scores is None:
         return "nothing was held out"
-    line = f"R2 {figure(scores['r2'])}, MSE {figure(scores['mse'], '.4g')}"
+    line = f"R2 {score_line(scores, outputs)}, MSE {figure(scores['mse'], '.4g')}"
     return line + (f", per-trial MSE {scores['trial_mse']:.4g}" if scores["trials"] else "")
 
 
@@ -70,8 +70,8 @@ def train(
     """Search for the equations that predict movement best, and freeze them in a model file.
 
     Args:
-        recordings: One or more recordings with kinematics.
-        refit: Skip the search, and fit this model's equations anew.
+        recordings: One or more recordings with kinematics. Each is a session, and the latest comes last.
+        refit: Skip the search: keep this model's equations, and take its weights as a prior.
         report: Also write an HTML page about the model.
     """
     for path in filter(None, (output, report)):
@@ -99,10 +99,11 @@ def train(
     print_fields(
         {
             "Model": f"{output} ({model.id}), {len(model.header.equations)} equations",
-            "Method": provenance["method"],
+            "Method": f"{provenance['method']}, for a {model.header.decoder} decoder",
             "Set aside": "; ".join(f"channel {name} ({why})" for name, why in provenance["set_aside"].items()),
-            "Held-out score": _score_line(provenance["test"]),
-            "Basic count model": provenance["basic_test"] and _score_line(provenance["basic_test"]),
+            "Held-out score": _score_line(provenance["test"], model.outputs),
+            "Basic count model": provenance["basic_test"] and _score_line(provenance["basic_test"], model.outputs),
+            "By recording": len(loaded) > 1 and ", ".join(map(figure, provenance["test_by_recording"])),
         }
     )
 

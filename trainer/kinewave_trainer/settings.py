@@ -68,6 +68,14 @@ class Settings:
             return "paper"
         return "dkf" if self.decoder == "dkf" else "layered"
 
+    def ignored(self, used: "Settings | None" = None) -> list[str]:
+        """List the options given that the method has no use for; or that differ from those `used` by a refit."""
+        unused = {"layered": (), "dkf": (), "paper": ("history_ms",), "wiener": ("history_ms", "search")}
+        names = unused.get(self.method, ("history_ms", "transform", "moments", "cross_moments"))
+        if used:
+            names = tuple(name for name, value in vars(self).items() if value != getattr(used, name))
+        return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name) != getattr(Settings, name)]
+
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():
             choices = [choice for choice in get_args(hint) if isinstance(choice, str)]

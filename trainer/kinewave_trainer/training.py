@@ -7,23 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from kinewave.base.arrays import Floats
 from kinewave.base.errors import warn
-from kinewave.decoding.scoring import Evaluation
+from kinewave.decoding.scoring import Evaluation, join_evaluations
 from kinewave.model.file import freeze
 from kinewave.model.spec import Model
+from kinewave.recording.accuracy import accuracy
 from kinewave.recording.data import Recording
-from kinewave.recording.fingerprint import fingerprint
-from kinewave_trainer.data.channel_statistics import channel_statistics
+from kinewave.recording.fingerprint import fingerprint, marks
+from kinewave_trainer.data.channel_statistics import by_session, channel_statistics
 from kinewave_trainer.data.training_data import TrainingData, prepare
+from kinewave_trainer.doubts import doubts_of
 from kinewave_trainer.equations.candidates import basic_counts
 from kinewave_trainer.methods import method_named
 from kinewave_trainer.methods.basic import fit_equations
-from kinewave_trainer.methods.method import Stage
+from kinewave_trainer.methods.method import Method, Stage
 from kinewave_trainer.methods.refit import refit_method, settings_for_refit
 from kinewave_trainer.settings import Settings
-from kinewave_trainer.workers import Progress, open_workers
+from kinewave_trainer.workers import Progress, Workers, open_workers
 
-_LEAST_R2 = 0.05
+THIS, BASIC = "this model", "the basic count model"
+_SHORT_S = 300
+_MOST_MARKS = 2000
 
 
 @dataclass(frozen=True)
@@ -33,26 +38,15 @@ class Training:
     model: Model
     stages: list[Stage]
     test: Evaluation | None
-    basic_test: Evaluation | None
+    days: dict[str, list[Evaluation]]
+    """The held-out part of each recording, under this model and under each that it is set against."""
+    electrodes_by_day: Floats
+    """As `by_session` gives it."""
+    earlier: Model | None
 
 
 def _scores(test: Evaluation | None) -> dict[str, Any] | None:
     return {**test.summary(), "trials": len(test.trials)} if test else None
-
-
-def _doubts_of(scores: dict[str, Any] | None) -> list[str]:
-    """Return what keeps the held-out score from showing that the model is sound."""
-    if scores is None:
-        return ["nothing was held out, so it has no score"]
-    if scores["r2"] is None:
-        doubt = "the held-out part has no movement to score the model on"
-    elif scores["r2"] < _LEAST_R2:
-        how = "worse" if scores["r2"] < 0 else "hardly better"
-        doubt = f"the model does {how} than predicting the mean on held-out data (R2 {scores['r2']:.3f})"
-    else:
-        return []
-    warn(doubt)
-    return [doubt]
 
 
 def _top_speed(prepared: TrainingData, model: Model) -> float | None:
@@ -60,6 +54,38 @@ def _top_speed(prepared: TrainingData, model: Model) -> float | None:
     if model.header.target != "velocity" or model.header.decoder in ("ole", "wiener"):
         return None
     return float(np.quantile(np.linalg.norm(prepared.data.truth[prepared.split.rows], axis=1), 0.999))
+
+
+def _brisk_speed(test: Evaluation | None) -> float | None:
+    return float(np.quantile(np.linalg.norm(test.values, axis=1), 2 / 3)) if test and len(test.values) else None
+
+
+def _rivals(prepared: TrainingData, method: Method, workers: Workers, earlier: Model | None) -> dict[str, Model]:
+    """Return the models that a new one should beat."""
+    rivals = {BASIC: fit_equations(prepared, basic_counts(prepared))}
+    if earlier and not earlier.needs_units:
+        rivals["the model before the refit"] = earlier
+    if method.rival and prepared.seconds < _SHORT_S and prepared.settings.test_fraction:
+        rivals["the default decoder, which needs less data"] = method_named(method.rival).fit(
+            prepared, workers, lambda _: None
+        )[0]
+    return rivals
+
+
+def _marks(prepared: TrainingData, earlier: Model | None) -> list[Any]:
+    bin_ns, parts = prepared.data.inputs.bin_ns, zip(prepared.recordings, prepared.test_rows, strict=True)
+    own = [list(mark) for recording, row in parts for mark in marks(recording.before_row(row, bin_ns), bin_ns)]
+    return [*(earlier.header.provenance.get("marks", []) if earlier else []), *own][-_MOST_MARKS:]
+
+
+def _announce(name: str, method: Method, prepared: TrainingData, progress: Progress) -> None:
+    options = prepared.settings.paper_options if name == "paper" else []
+    chosen_by = f", chosen by {', '.join(options)}" if options else ""
+    progress(f"method {name}{chosen_by}: {method.summary}")
+    for recording in (one for one in prepared.recordings if one.read_as):
+        progress(f"{recording.name} is read with " + "; ".join(map(": ".join, recording.read_as.items())))
+    size = f"{len(prepared.electrodes)} channels, {len(prepared.split.rows):,} bins"
+    progress(f"{size}, best uniform lag {prepared.uniform_lag}")
 
 
 def run_training(
@@ -70,44 +96,47 @@ def run_training(
     earlier: Model | None = None,
 ) -> Training:
     """Train, and score the model and the basic count model on the held-out part. With an earlier model, refit it."""
-    if earlier:
-        settings = settings_for_refit(settings, earlier)
-    name, method = settings.method, method_named(settings.method)
-    if earlier:
-        name, method = "refit", refit_method(earlier, method.needs)
+    used = settings_for_refit(settings, earlier) if earlier else settings
+    name, method = ("refit", refit_method(earlier)) if earlier else (settings.method, method_named(settings.method))
+    if ignored := settings.ignored(used if earlier else None):
+        warn(f"{', '.join(ignored)} has no effect on method {name} ({method.summary}), and is ignored")
     with open_workers(scheduler) as workers:
-        prepared = prepare(recordings, settings, method.needs)
-        doubts = prepared.doubts()
-        options = settings.paper_options if name == "paper" else []
-        chosen_by = f", chosen by {', '.join(options)}" if options else ""
-        progress(f"method {name}{chosen_by}: {method.summary}")
-        for recording in (one for one in recordings if one.read_as):
-            progress(f"{recording.name} is read with " + "; ".join(map(": ".join, recording.read_as.items())))
-        size = f"{len(prepared.electrodes)} channels, {len(prepared.split.rows):,} bins"
-        progress(f"{size}, best uniform lag {prepared.uniform_lag}")
+        prepared = prepare(recordings, used, method.needs, workers.threads)
+        doubts = prepared.doubts(method.needs.has_prior)
+        _announce(name, method, prepared, progress)
         model, stages = method.fit(prepared, workers, progress)
-        basic = fit_equations(prepared, basic_counts(prepared))
-        test, basic_test = workers.threads.map(prepared.test, [model, basic])
+        sessions = by_session(prepared)
+        known = {"channels": channel_statistics(prepared, sessions)}  # The guard needs them in the test too.
+        models = {THIS: replace(model, header=replace(model.header, provenance=model.header.provenance | known))}
+        models |= _rivals(prepared, method, workers, earlier)
+        days = dict(zip(models, workers.threads.map(prepared.tests, models.values()), strict=True))
+    test = join_evaluations(days[THIS])
+    scores = {key: _scores(join_evaluations(own)) for key, own in days.items()}
+    risk = stages[-1].risks[-1] if stages and np.isfinite(stages[-1].risks[-1]) else None
     provenance = {
         "kinewave": version("kinewave"),
         "data_hashes": [fingerprint(recording) for recording in recordings],
+        "marks": _marks(prepared, earlier),
         "method": name,
         "settings": asdict(prepared.settings),
         "training_bins": len(prepared.split.rows),
-        **model.header.provenance,
+        # The search scores constant noise, which says nothing of a model with another.
+        "validation_risk": risk if used.noise == "constant" else None,
+        **models[THIS].header.provenance,
         "refit_of": earlier and earlier.id,
         "acquisition": dict(recordings[-1].acquisition),
         "units": recordings[-1].units.get(model.header.target),
         "uniform_lag": prepared.uniform_lag,
-        "channels": channel_statistics(prepared),
         "set_aside": prepared.set_aside,
-        "validation_risk": stages[-1].risks[-1] if stages and np.isfinite(stages[-1].risks[-1]) else None,
         "top_speed": _top_speed(prepared, model),
-        "doubts": doubts + _doubts_of(_scores(test)),
-        "test": _scores(test),
-        "basic_test": _scores(basic_test),
+        "brisk_speed": _brisk_speed(test),
+        "doubts": doubts + doubts_of(scores[THIS], model.outputs, {key: scores[key] for key in scores if key != THIS}),
+        "test": scores[THIS],
+        "basic_test": scores[BASIC],
+        "test_by_recording": [accuracy(day.truth, day.values)["r2"] for day in days[THIS]],
     }
-    return Training(freeze(replace(model.header, provenance=provenance), model.matrices), stages, test, basic_test)
+    frozen = freeze(replace(model.header, provenance=provenance), model.matrices)
+    return Training(frozen, stages, test, days, sessions, earlier)
 
 
 def train(
@@ -120,7 +149,7 @@ def train(
 ) -> Model:
     """Search for, fit and freeze a model. Its scores are in `describe()["provenance"]`.
 
-    `refit` skips the search, and fits that model's equations anew. `scheduler` is the address of a Dask scheduler.
+    `refit` skips the search, and takes that model as a prior. `scheduler` is the address of a Dask scheduler.
     `progress` is called with a line for each step.
     """
     listed = [recordings] if isinstance(recordings, Recording) else recordings

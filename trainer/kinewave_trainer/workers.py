@@ -3,7 +3,8 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -40,11 +41,24 @@ class Workers:
     def __init__(self, threads: Executor, drivers: Executor) -> None:
         self.threads, self._drivers = threads, drivers
 
-    def whole(
-        self, search: Callable[[Shared, Executor, Progress], Result], shared: Shared, progress: Progress
-    ) -> Result:
-        """Run one search that spreads itself over a machine's threads."""
-        return search(shared, self.threads, progress)
+    def each(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield `task(item)` for each item, in order. Only a few items are made, and held, at a time."""
+        waiting: deque[Any] = deque()
+        for item in items:
+            waiting.append(self._submit(task, item))
+            while len(waiting) > self._width():
+                yield self._result(waiting.popleft())
+        while waiting:
+            yield self._result(waiting.popleft())
+
+    def _submit(self, task: Callable[[Item], Result], item: Item) -> Any:
+        return self.threads.submit(task, item)
+
+    def _width(self) -> int:
+        return cores()
+
+    def _result(self, future: Any) -> Any:
+        return future.result()
 
     def together(self, jobs: Sequence[Callable[[], Result]]) -> Iterator[Result]:
         """Run jobs that each call `map`, a few at a time, so that one's serial part overlaps another's searches."""
@@ -73,12 +87,8 @@ def _on_worker(search: Callable[[Any, Any], Result], shared: _Opaque, item: _Opa
     return search(shared.value, item.value)
 
 
-def _with_own_threads(
-    shared: Shared, search: Callable[[Shared, Executor, Progress], Result]
-) -> tuple[Result, list[str]]:
-    lines: list[str] = []
-    with ThreadPoolExecutor(cores()) as threads:
-        return search(shared, threads, lines.append), lines
+def _call(item: Item, task: Callable[[Item], Result]) -> Result:
+    return task(item)
 
 
 class _DaskWorkers(Workers):
@@ -95,13 +105,13 @@ class _DaskWorkers(Workers):
         futures = [self._client.submit(_on_worker, search, held, _Opaque(item), wanted, pure=False) for item in items]
         return (self._result(future) for future in futures)
 
-    def whole(
-        self, search: Callable[[Shared, Executor, Progress], Result], shared: Shared, progress: Progress
-    ) -> Result:
-        result, lines = next(self.map(_with_own_threads, shared, [search]))
-        for line in lines:
-            progress(line)
-        return result
+    def _submit(self, task: Callable[[Item], Result], item: Item) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(_on_worker, _call, _Opaque(item), _Opaque(task), version("kinewave"), pure=False)
+
+    def _width(self) -> int:
+        return int(sum(self._client.nthreads().values()))
 
     def _result(self, future: Any) -> Any:
         try:

@@ -17,7 +17,7 @@ from kinewave_clients.link import Link
 from kinewave_clients.messages import Estimate, estimate_of
 from kinewave_clients.replay.player import Played, Player
 
-_UNREPEATABLE = ("stalled", "engine_restarted", "recording_stopped", "gap", "failures")
+_UNREPEATABLE = ("stalled", "engine_restarted", "recording_stopped", "gap", "failures", "levels")
 _ROUNDING = 1e-4
 """Of the largest value. Two kinds of processor differ by far less."""
 
@@ -48,6 +48,8 @@ class _Repeater:
             control.set_shadow(change["shadow"])
         if change["change"] == "reset":
             control.reset()
+        elif change["change"] == "forget_levels":
+            control.forget_levels()
         elif change["change"] in ("start", "stop") or "running" in change:
             self._check_not_stopped()
             self._own_stop = not change.get("running", change["change"] == "start")
@@ -64,14 +66,16 @@ class _Replay:
         self.player, self._link, self._repeater = Player(link, speed), link, repeater
         self.skipped_changes = 0
         self.streaming = False
+        self._learned = None
         self._closed_ns: int | None = None
 
     def begin(self, hello: Message) -> None:
-        self.player.begin({**hello, "echo": True, "takeover": False, "replay": True})
+        self.player.begin({**hello, "echo": True, "takeover": False, "replay": True, "learned": self._learned})
         self._link.seq = (hello.get("resume") or {}).get("seq", 0)
         self.streaming, self._closed_ns = True, None
 
     def change(self, change: Message) -> None:
+        self._learned = change.get("learned", self._learned)
         if change["change"] not in _UNREPEATABLE:
             if self._repeater:
                 if self.streaming:

@@ -21,6 +21,7 @@ from kinewave.decoding.state import (
     Columns,
 )
 from kinewave.signals.families import event_share, load_event
+from kinewave.signals.levels import relative_size
 from kinewave.signals.transforms import IDENTITY, PER_EVENT, transform
 
 _MASK = RING_ROWS - 1
@@ -47,7 +48,9 @@ def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> No
             counts[row, counts.shape[1] - 2] += 1
             continue
         counts[row, electrode] += 1
-        load_event(shares, features, event)
+        if bins.wires:
+            bins.sizes[row, electrode] += relative_size(features, event, bins.wires, bins.trained_size[electrode])
+        load_event(shares, features, event, bins.gains[row, electrode] if bins.wires else 1.0)
         for signal in range(first_signal[electrode], first_signal[electrode + 1]):
             ring[row, signal] += event_share(shares, signal)
     bins.clock[LAST_EVENT_NS] = last_ns
@@ -144,6 +147,8 @@ def open_next(bins: Bins) -> None:
         ring[row, signal] = 0.0
     for column in range(bins.counts.shape[1]):
         bins.counts[row, column] = 0
+    for electrode in range(bins.sizes.shape[1]):
+        bins.sizes[row, electrode] = 0.0
     bins.clock[OPEN_BIN] += 1
     bins.clock[OPEN_ROW] += 1
 
@@ -152,5 +157,5 @@ def clear(bins: Bins) -> None:
     """Get ready for a segment: the bins to come are empty, and those before it are missing."""
     bins.ring[: OPEN_BINS + 1] = 0.0
     bins.ring[OPEN_BINS + 1 :] = np.nan
-    bins.counts[:] = bins.running[:] = 0
+    bins.counts[:] = bins.running[:] = bins.sizes[:] = 0
     bins.clock[STARTED] = bins.clock[OPEN_ROW] = 0

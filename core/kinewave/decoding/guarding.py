@@ -31,6 +31,7 @@ from kinewave.signals.rates import FLOOR_SHARE, MOST_SURPLUS_A_BIN
 _MASK = RING_ROWS - 1
 _ARRAY_FLOOR_SHARE = 0.15
 """One real array's rate varied threefold between days."""
+LEAST_SURGE, MOST_SURGE = -0.5, 3.0
 
 
 @inner
@@ -48,7 +49,7 @@ def _is_burst(guard: Guard, bins: Bins) -> bool:
     counts, total = bins.counts[bins.clock[OPEN_ROW] & _MASK], 0
     for one in range(len(guard.usual)):
         total += counts[one] * bins.counted[one] * (guard.failure[one] != NOISY)
-    return total > bins.burst_limit
+    return bool(total > guard.burst_limit * (1.0 + guard.surge[0]))
 
 
 @inner
@@ -62,12 +63,12 @@ def _is_everywhere(guard: Guard, bins: Bins) -> bool:
 
 @inner
 def _judge_electrodes(guard: Guard, bins: Bins) -> None:
-    counts, failed = bins.counts[bins.clock[OPEN_ROW] & _MASK], 0
+    counts, failed, raised = bins.counts[bins.clock[OPEN_ROW] & _MASK], 0, 1.0 + max(guard.surge[0], 0.0)
     for one in range(len(guard.usual)):
         before = guard.failure[one]
         guard.uncalm[one] = max(guard.uncalm[one] - 1, 0)
         for tier in range(2):
-            most, step = guard.most_surplus[tier, one], counts[one] - guard.ceilings[tier, one]
+            most, step = guard.most_surplus[tier, one], counts[one] - raised * guard.ceilings[tier, one]
             surplus = min(max(guard.surplus[tier, one] + min(step, MOST_SURPLUS_A_BIN), 0.0), most)
             guard.surplus[tier, one] = surplus
             if surplus >= (most / 2 if before == NOISY else most):
@@ -109,6 +110,9 @@ def _judge_array(guard: Guard, bins: Bins, burst: bool) -> int:
     is_noisy = _weigh(guard, ALL_NOISY, 1.0 if burst else -1.0, wait, before == ALL_NOISY)
     step = 1.0 - heard / (_ARRAY_FLOOR_SHARE * usual) if usual else -1.0
     is_silent = _weigh(guard, ALL_SILENT, step, guard.patience[0], ALL_SILENT <= before <= MOSTLY_LATE)
+    if usual and not (burst or is_silent):
+        surge = guard.surge[0] + guard.surge_share * (heard / usual - 1.0 - guard.surge[0])
+        guard.surge[0] = min(max(surge, LEAST_SURGE), MOST_SURGE)
     if not on:
         return ALL_OFF
     if is_late or (is_silent and 2 * guard.evidence[MOSTLY_LATE] > wait):

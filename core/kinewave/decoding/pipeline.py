@@ -32,7 +32,9 @@ from kinewave.decoding.state import (
     Filter,
     Guard,
     Network,
+    Tracker,
 )
+from kinewave.decoding.tracking import level
 from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
 from kinewave.signals.features import Extractor, extract_features
 
@@ -45,6 +47,7 @@ class Pipeline(NamedTuple):
 
     bins: Bins
     guard: Guard
+    tracker: Tracker
     columns: Columns
     network: Network
     filter: Filter
@@ -152,7 +155,9 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
     closing = max(until_ns // bins.bin_ns - clock[OPEN_BIN], 0)
     guard, state = pipeline.guard, pipeline.filter
     for row in range(closing):
-        mask_artefacts(bins, judge(guard, bins))
+        burst = judge(guard, bins)
+        mask_artefacts(bins, burst)
+        level(pipeline.tracker, guard, bins, burst)
         extend_sums(bins)
         if guard.verdict[0] == USABLE:
             _estimate(pipeline)

@@ -21,15 +21,21 @@ from kinewave.decoding.state import (
     Guard,
     Network,
     Plan,
+    Tracker,
 )
-from kinewave.model.limits import allowances, patience_s, speed_limit
-from kinewave.model.spec import Model
+from kinewave.model.limits import allowances, brisk_speed, patience_s, speed_limit
+from kinewave.model.spec import Model, Tracking
 from kinewave.signals.families import Signal, lay_out_shares
 from kinewave.signals.features import make_extractor
+from kinewave.signals.levels import RECENT_S, clip_of, share_per_bin
 from kinewave.signals.rates import allowance
 from kinewave.signals.transforms import CODES, lay_out_tables
 
 _RECOVERY_S = 3.0
+_SURGE_S = 10.0
+_SHORTEST_SHARE = 0.1
+_LONGEST_HOLD_S = 180.0
+"""Nobody moves one way for longer, so what still looks like it is drift."""
 
 
 def known_start(prior: Floats, outputs: int) -> tuple[Floats, Floats]:
@@ -51,11 +57,6 @@ def electrodes_of(model: Model) -> list[tuple[int, int | None]]:
     return [(channel, None) for channel in model.header.inputs.channels]
 
 
-def baseline_rate(baseline_s: float | None, bin_ns: int) -> float:
-    """Return the share of each observation that joins a running mean with this time constant."""
-    return -math.expm1(-bin_ns / 1e9 / baseline_s) if baseline_s else 0.0
-
-
 def _lay_out_bins(model: Model, electrode_of_channel: Array, disabled: Collection[int]) -> tuple[Bins, Ints, Ints]:
     """Also return, for each of the model's signals, its column of the ring and its count's column."""
     header = model.header
@@ -72,19 +73,23 @@ def _lay_out_bins(model: Model, electrode_of_channel: Array, disabled: Collectio
     ordered = [signals[key] for key in column_of]
     reach = max(equation.lag + equation.width if equation.width else 0 for equation in header.equations)
     first_signal = np.searchsorted([key[0] for key in column_of], np.arange(len(electrodes) + 1))
+    sizes = header.tracking.sizes if header.tracking else ()
     bins = Bins(
         bin_ns=model.bin_ns,
         horizon_ns=min(OPEN_BINS * model.bin_ns, JUMP_NS),
-        burst_limit=header.inputs.burst_limit,
         electrode_of_channel=electrode_of_channel,
         counted=np.array([channel not in disabled for channel, _ in electrodes], dtype=np.int64),
         first_signal=first_signal.astype(np.uint32),
-        shares=lay_out_shares(ordered, len(header.inputs.features)),
+        shares=lay_out_shares(ordered, header.inputs.features),
         limit=np.array([signal.limit for signal in ordered], dtype=np.float64),
         mean=np.array([signal.mean for signal in ordered], dtype=np.float64),
         running=np.zeros((1 << reach.bit_length() if reach else 0, len(ordered))),
         ring=np.full((RING_ROWS, len(column_of)), np.nan),
         counts=np.zeros((RING_ROWS, len(electrodes) + 2), dtype=np.int32),
+        wires=header.inputs.layout.wires if header.inputs.layout and sizes else 0,
+        trained_size=np.array(sizes, dtype=np.float64),
+        sizes=np.zeros((RING_ROWS, len(sizes))),
+        gains=np.ones((RING_ROWS, len(sizes))),
         clock=np.zeros(5, dtype=np.int64),
         counters=np.zeros(len(COUNTERS), dtype=np.int64),
     )
@@ -92,7 +97,38 @@ def _lay_out_bins(model: Model, electrode_of_channel: Array, disabled: Collectio
     return bins, np.array([column_of[key] for key in keys]), np.array(counts)
 
 
-def _lay_out_guard(model: Model, bins: Bins, ring_columns: Ints) -> Guard:
+def _lay_out_tracker(model: Model, ring_column: Ints) -> Tracker:
+    header, bin_s = model.header, model.bin_ns / 1e9
+    tracking = header.tracking or Tracking(1.0, 0.0, 0.0, 0.0, 0.0)
+    order = np.unique(ring_column, return_index=True)[1][: len(ring_column) if header.tracking else 0]
+    signals, longest = [header.signals[index] for index in order], 1 / share_per_bin(tracking.memory_s, model.bin_ns)
+    spread = np.array([signal.spread for signal in signals], dtype=np.float64)
+    rates_hz = [one.rate_hz for one in allowances(model)] if tracking.sizes else []
+    return Tracker(
+        longest_memory=longest,
+        shortest_memory=max(_SHORTEST_SHARE * longest, 1.0),
+        longest_hold=_LONGEST_HOLD_S / bin_s,
+        recent_share=share_per_bin(RECENT_S, model.bin_ns),
+        most_movement=float(tracking.most_movement),
+        usual_change=float(tracking.usual_change),
+        most_change=float(tracking.most_change),
+        floor=np.array([signal.floor for signal in signals], dtype=np.float64),
+        clip=np.array([clip_of(signal) for signal in signals], dtype=np.float64),
+        patterns=_given(model.matrices.patterns, (0, 0))[:, order].copy(order="C"),
+        scratch=np.zeros(len(signals)),
+        mean=np.array([signal.level for signal in signals], dtype=np.float64),
+        variance=spread**2,
+        recent=np.zeros(len(signals)),
+        memory=np.full(len(signals) + 1, longest),
+        share=np.full(len(signals) + 1, 1 / longest),
+        mean_count=np.array(rates_hz, dtype=np.float64) * bin_s,
+        mean_size=np.array(rates_hz, dtype=np.float64) * bin_s,
+        held=np.zeros(1),
+        surge=np.zeros(1),
+    )
+
+
+def _lay_out_guard(model: Model, bins: Bins, ring_columns: Ints, surge: Floats) -> Guard:
     size, bin_s = len(bins.counted), model.bin_ns / 1e9
     each = [allowance({}, None, bin_s)] * size if model.needs_units else allowances(model)
     rate_hz, ceilings_hz, surpluses, silence_s = (np.array(part).T.copy() for part in zip(*each, strict=True))
@@ -105,6 +141,9 @@ def _lay_out_guard(model: Model, bins: Bins, ring_columns: Ints) -> Guard:
         recovery=math.ceil(_RECOVERY_S / bin_s),
         patience=np.ceil(np.array(patience_s(model, heard_hz)) / bin_s - 1e-9),
         electrode_of_equation=(np.searchsorted(bins.first_signal, ring_columns, "right") - 1).astype(np.uint32),
+        burst_limit=float((model.header.tracking or model.header.inputs).burst_limit),
+        surge=surge,
+        surge_share=share_per_bin(_SURGE_S if model.header.tracking else None, model.bin_ns),
         surplus=np.zeros((2, size)),
         silence=np.zeros(size),
         uncalm=np.zeros(size, dtype=np.int64),
@@ -164,7 +203,7 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         inverse_scale=1 / np.array([equation.scale for equation in equations]),
         observed=np.zeros(len(equations)),
         baseline=np.zeros(len(equations)),
-        baseline_rate=np.array([baseline_rate(model.header.baseline_s, model.bin_ns)]),
+        baseline_rate=np.array([share_per_bin(model.header.baseline_s, model.bin_ns)]),
         weights=matrices.weights[:, order].copy(order="C"),
         loading=_given(matrices.loading, (len(order), q))[order],
         information=_given(matrices.information, (q, q)),
@@ -184,15 +223,21 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         settled=np.zeros(1, dtype=np.bool_),
         scratch=np.zeros((4, d, d)),
     )
-    start = known_start(decoder.prior, len(header.outputs))
-    parts = (
-        bins,
-        _lay_out_guard(model, bins, ring_column[signals]),
-        columns,
-        _lay_out_network(model),
-        decoder,
-        extractor,
-    )
+    tracker = _lay_out_tracker(model, ring_column)
     return Plan(
-        model.id, header.target, header.outputs, header.inputs, *parts, start, header.baseline_s, speed_limit(model)
+        model_id=model.id,
+        target=header.target,
+        outputs=header.outputs,
+        inputs=header.inputs,
+        bins=bins,
+        guard=_lay_out_guard(model, bins, ring_column[signals], tracker.surge),
+        tracker=tracker,
+        columns=columns,
+        network=_lay_out_network(model),
+        filter=decoder,
+        extractor=extractor,
+        known_start=known_start(decoder.prior, len(header.outputs)),
+        baseline_s=header.baseline_s,
+        speed_limit=speed_limit(model),
+        brisk_speed=brisk_speed(model),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from kinewave.base.arrays import Floats
 from kinewave.base.clock import JUMP_NS, LIMIT_NS, RESET_NS, SECOND_NS
 from kinewave.base.errors import KinewaveError
-from kinewave.decoding import binning, filtering, guarding
+from kinewave.decoding import binning, filtering, guarding, tracking
 from kinewave.decoding.state import JUMPS, LAST_EVENT_NS, OPEN_BIN, RESETS, SEGMENTS, STARTED, UNTIL_NS, Plan
 from kinewave.recording.events import Events, join_events
 from kinewave.recording.layout import FEATURES
@@ -124,6 +124,7 @@ class Scheduler:
 
     def _end_segment(self) -> None:
         binning.clear(self.bins)
+        tracking.spread_gains(self._plan.tracker, self.bins)
         for array in guarding.changing(self._plan.guard).values():
             array[:] = 0
         self._plan.columns.baseline[:] = self._plan.network.past[:] = 0.0

@@ -8,11 +8,13 @@ from kinewave.model.spec import MAX_LAG, Inputs
 from kinewave.recording.kinematics import Target
 from kinewave.signals.families import Shares
 from kinewave.signals.features import Extractor
+from kinewave.signals.levels import SIZE_DELAY_BINS
 from kinewave.signals.transforms import Tables
 
 OPEN_BINS = 19
 """Events may land this many bins ahead without leaving the compiled path."""
 RING_ROWS = MAX_LAG + 1 + OPEN_BINS
+assert SIZE_DELAY_BINS == OPEN_BINS + 1, "a row gets its gains as it opens"
 assert RING_ROWS & (RING_ROWS - 1) == 0, "rows wrap by masking"
 
 STARTED, OPEN_BIN, OPEN_ROW, UNTIL_NS, LAST_EVENT_NS = range(5)
@@ -56,7 +58,6 @@ class Bins(NamedTuple):
 
     bin_ns: int
     horizon_ns: int
-    burst_limit: int
     electrode_of_channel: Array
     """Channel id to its row of `first_signal`, or -1."""
     counted: Ints
@@ -72,8 +73,46 @@ class Bins(NamedTuple):
     """`RING_ROWS` × signals. NaN marks a missing value."""
     counts: Array
     """`RING_ROWS` × (electrodes + 2): each one's events, then those on unknown channels and those that came late."""
+    wires: int
+    """How many features add up to a waveform's size; 0 if sizes are not followed."""
+    trained_size: Floats
+    sizes: Floats
+    """`RING_ROWS` × electrodes: the sum of the events' relative sizes."""
+    gains: Floats
+    """`RING_ROWS` × electrodes: what each bin's waveforms are multiplied by."""
     clock: Ints
     counters: Ints
+
+
+class Tracker(NamedTuple):
+    """Follows the levels of the ring's signals. It has none for a model that does not. Times are in bins."""
+
+    longest_memory: float
+    shortest_memory: float
+    longest_hold: float
+    recent_share: float
+    most_movement: float
+    usual_change: float
+    most_change: float
+    floor: Floats
+    clip: Floats
+    patterns: Floats
+    scratch: Floats
+    mean: Floats
+    """This and those below are learned, and outlive a segment."""
+    variance: Floats
+    recent: Floats
+    """A short mean of each signal's distance from its level."""
+    memory: Floats
+    """Each signal's; then, last, the one for waveform sizes."""
+    share: Floats
+    """What each takes in of a bin: one over its memory, or 0 while a long movement lasts."""
+    mean_count: Floats
+    mean_size: Floats
+    held: Floats
+    """One number: for how long that movement has lasted."""
+    surge: Floats
+    """One number: the whole array's rate as a multiple of its trained rate, less 1."""
 
 
 class Guard(NamedTuple):
@@ -90,6 +129,10 @@ class Guard(NamedTuple):
     patience: Floats
     """How long the array may be silent, and how long noisy or late."""
     electrode_of_equation: Array
+    burst_limit: float
+    surge: Floats
+    """The tracker's. The burst limit follows it, and so do the ceilings when it rises."""
+    surge_share: float
     surplus: Floats
     """This and those below change as bins close."""
     silence: Floats
@@ -174,6 +217,7 @@ class Plan:
     inputs: Inputs
     bins: Bins
     guard: Guard
+    tracker: Tracker
     columns: Columns
     network: Network
     filter: Filter
@@ -182,3 +226,5 @@ class Plan:
     baseline_s: float | None
     speed_limit: float
     """Well above anything in training, in the target's units a second for a position."""
+    brisk_speed: float
+    """The speed that a third of the estimates passed in training."""

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from kinewave.base.arrays import Array, Bools, Floats, Ints
 from kinewave.base.clock import LIMIT_NS, bin_centres_ns
 from kinewave.base.errors import KinewaveError
-from kinewave.decoding import filtering
+from kinewave.decoding import filtering, tracking
 from kinewave.decoding.pipeline import Pipeline, compile_pipeline
-from kinewave.decoding.planning import baseline_rate, lay_out
+from kinewave.decoding.planning import lay_out
 from kinewave.decoding.scheduling import Scheduler, TimeError
 from kinewave.decoding.state import OPEN_BINS, USABLE, WIENER, Bins, Plan
 from kinewave.model.spec import Model
@@ -20,6 +20,7 @@ from kinewave.protocol.packing import event_columns
 from kinewave.recording.events import Events
 from kinewave.recording.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave.signals.features import extract_features
+from kinewave.signals.levels import share_per_bin
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,23 @@ class Stream:
         self.out = np.zeros((OPEN_BINS, 2 + p + p * p))
         self.scheduler = Scheduler(plan, self._compile(plan.bins), self.out)
         self.scheduler.abandon()
+        self.trained_levels = tracking.levels_of(plan.tracker)
 
     def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int], int]:
         plan, layout = self.plan, self.plan.inputs.layout
         shape = *((layout.wires, layout.samples) if layout else (0, 0)), len(plan.inputs.features)
         advance, box = compile_pipeline(
-            Pipeline(bins, plan.guard, plan.columns, plan.network, plan.filter, plan.extractor, *shape, self.out)
+            Pipeline(
+                bins,
+                plan.guard,
+                plan.tracker,
+                plan.columns,
+                plan.network,
+                plan.filter,
+                plan.extractor,
+                *shape,
+                self.out,
+            )
         )
         return partial(advance, box)
 
@@ -128,7 +140,7 @@ class Stream:
     def track_baselines(self, baseline_s: float | None) -> None:
         """Follow each observation's mean with this time constant; with None, do as the model was trained to."""
         columns, baseline_s = self.plan.columns, baseline_s or self.plan.baseline_s
-        columns.baseline_rate[0] = baseline_rate(baseline_s, self.plan.inputs.bin_ns)
+        columns.baseline_rate[0] = share_per_bin(baseline_s, self.plan.inputs.bin_ns)
         if not baseline_s:
             columns.baseline[:] = 0.0
 

@@ -9,7 +9,17 @@ import numpy as np
 from kinewave.base.arrays import Floats
 from kinewave.base.clock import MILLISECOND_NS, SECOND_NS
 from kinewave.base.errors import KinewaveError
-from kinewave.model.spec import MAX_LAG, MAX_NETWORK_WIDTH, MAX_REACH, MAX_STATES, Equation, Header, Matrices
+from kinewave.model.spec import (
+    MAX_LAG,
+    MAX_NETWORK_WIDTH,
+    MAX_REACH,
+    MAX_STATES,
+    MOVEMENT_ROWS,
+    Equation,
+    Header,
+    Matrices,
+    Tracking,
+)
 from kinewave.recording.layout import MAX_FEATURES
 from kinewave.signals.families import MAX_ORDER
 from kinewave.signals.features import feature_names
@@ -53,6 +63,11 @@ def _check_provenance(provenance: dict[str, Any]) -> None:
         and isinstance(provenance.get("data_hashes", []), list | tuple)
         and isinstance(provenance.get("set_aside", {}), dict)
         and isinstance(provenance.get("doubts", []), list)
+        and isinstance(settings := provenance.get("settings", {}), dict)
+        and isinstance(settings.get("test_fraction", 0), int | float)
+        and isinstance(settings.get("hold_radius"), int | float | None)
+        and isinstance(marks := provenance.get("marks", []), list)
+        and all(isinstance(one, list | tuple) and list(map(type, one)) == [int, str] for one in marks)
         and isinstance(channels := provenance.get("channels", {}), dict)
         and all(
             isinstance(one, dict) and all(isinstance(v, float | None) for v in one.values())
@@ -60,6 +75,21 @@ def _check_provenance(provenance: dict[str, Any]) -> None:
         )
     )
     _require(sound, "its provenance is damaged")
+
+
+def _check_tracking(tracking: Tracking, header: Header) -> None:
+    numbers = tracking.burst_limit, tracking.most_movement, tracking.most_change, *tracking.sizes
+    sound = 1 <= tracking.memory_s < 1e9 and tracking.usual_change >= 0 and all(1e-100 < one < 1e100 for one in numbers)
+    sized = len(header.inputs.channels) if header.inputs.layout and header.signals[0].unit is None else 0
+    _require(sound and len(tracking.sizes) in (0, sized), "its tracking of levels is impossible")
+    _require(
+        all(
+            abs(one.level) < 1e100 and min(one.spread, one.floor) > 1e-100 and one.spread + one.floor < 1e100
+            for one in header.signals
+        ),
+        "a level is impossible",
+    )
+    _require(all(one.transform != "per_event" for one in header.equations), "it has no noise model for levels")
 
 
 def _check_header(header: Header) -> None:
@@ -90,6 +120,8 @@ def _check_header(header: Header) -> None:
     _require(header.equations, "it has no equations")
     for equation in header.equations:
         _check_equation(equation, header)
+    if header.tracking:
+        _check_tracking(header.tracking, header)
 
 
 def _is_covariance(matrix: Floats) -> bool:
@@ -122,6 +154,8 @@ def _shapes(header: Header, matrices: Matrices) -> dict[str, tuple[int, ...]]:
         shapes |= {"weights": (m, n), "hidden": (h, m + len(header.taps) + 1), "deep": (k, g, h // k + 1)}
         shapes |= {"readout": (q, k * g + 1), "information": (q, q)}
     _require(header.decoder == "dkf" or not header.taps, "only a network has taps")
+    if header.tracking:
+        shapes["patterns"] = (MOVEMENT_ROWS + p, len(header.signals))
     if inputs.layout and inputs.components:
         shapes["components"] = (len(inputs.channels), inputs.components, inputs.layout.wires * inputs.layout.samples)
     return shapes

@@ -18,7 +18,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.model.checks import check_model
 from kinewave.model.spec import Header, Matrices, Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_MODEL_BYTES = 256 * 2**20
 _MAX_HEADER_BYTES = 64 * 2**20
 _HEADER_NAME = "model.json"
@@ -28,7 +28,7 @@ _HEADER = TypeAdapter(Header)
 def _members(header: Header, matrices: Matrices) -> dict[str, bytes]:
     # Defaults are left out, so that a field added later does not change an existing model's id.
     body = _HEADER.dump_python(header, mode="json", exclude_defaults=True)
-    document = {"format": "kinewave-model", "version": FORMAT_VERSION, "model": body}
+    document = {"format": "kinewave-model", "version": header.format_version, "model": body}
     members = {_HEADER_NAME: json.dumps(document, separators=(",", ":"), allow_nan=False).encode()}
     for name, matrix in vars(matrices).items():
         if matrix is not None:
@@ -92,7 +92,7 @@ def _parse(archive: zipfile.ZipFile) -> Model:
     document = json.loads(_unpack(archive, _HEADER_NAME), parse_constant=_no_constant)
     if document["format"] != "kinewave-model":
         raise KinewaveError("its model.json is another program's")
-    if document["version"] != FORMAT_VERSION:
+    if document["version"] not in range(1, FORMAT_VERSION + 1):
         raise KinewaveError(
             f"its format version is {document['version']!r}, and this Kinewave reads up to {FORMAT_VERSION}"
         )

@@ -40,6 +40,13 @@ def speed_limit(model: Model) -> float:
     return limit if 0 < limit < 1e12 else 1e12
 
 
+def brisk_speed(model: Model) -> float:
+    """Return the speed that a third of the estimates passed in training; if that is unknown, what a Gaussian would."""
+    stored = model.header.provenance.get("brisk_speed")
+    with np.errstate(over="ignore", invalid="ignore"):
+        return stored if isinstance(stored, float) else _spread(model) * max(model.held_out_r2 or 0.5, 0.1) ** 0.5
+
+
 def allowances(model: Model) -> list[Allowance]:
     """Return what each of the model's channels may do."""
     limits = {signal.channel: signal.limit for signal in model.header.signals if not signal.family}

@@ -102,6 +102,29 @@ class Matrices:
     """k × g × (h + 1): each network's second ReLU layer."""
     readout: Floats | None = None
     """q × (k·g + 1): from those to y."""
+    patterns: Floats | None = None
+    """(5 + p) × signals, for `Tracking`. The rows are named by `UNIT_ROW` and those after it."""
+
+
+UNIT_ROW, BOUND_ROW, COMMON_ROWS, MOVEMENT_ROWS = 0, 1, 2, 5
+"""Each signal's recent mean is multiplied by the first, and seldom passes the second. From the third on, the rows
+are at right angles: three for what moves all signals together, and then one for each dimension of movement."""
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """How a model follows its signals' levels. Recent means are measured by their sum of squares over the signals."""
+
+    memory_s: float
+    burst_limit: float
+    """Takes the place of the inputs' own, and follows the activity of the whole array."""
+    most_movement: float
+    """Recent means that look more like movement than this show a long movement, which must not be learned."""
+    usual_change: float
+    most_change: float
+    """Recent means beyond this, that no movement explains, show that the array has changed."""
+    sizes: tuple[float, ...] = ()
+    """For each of the inputs' channels, its mean amplitude summed over the wires; empty if none is followed."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +143,12 @@ class Header:
     """The time constant of a running mean that is taken off every observation."""
     taps: tuple[tuple[int, int], ...] = ()
     """For `dkf`, more inputs of the networks: each is a row of `weights`, and how many bins ago its value is from."""
+    tracking: Tracking | None = None
+
+    @property
+    def format_version(self) -> int:
+        """The earliest file format that can hold it."""
+        return 2 if self.tracking else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,6 +224,8 @@ class Model:
             "waveform": inputs.layout and dict(vars(inputs.layout)),
             "equations": equations,
             "baseline_s": header.baseline_s,
+            "format_version": header.format_version,
+            "level_memory_s": header.tracking and header.tracking.memory_s,
             "provenance": header.provenance,
         }
 

@@ -128,6 +128,17 @@ class Recording:
         place = round(fraction * len(rows))
         return int(rows[place]) if place < len(rows) else sum(map(len, spanned))
 
+    def first_test_row(self, test_fraction: float, bin_ns: int, by_trials: bool) -> int:
+        """Return the row at which the held-out end begins. The paper's preset counts trials, not time."""
+        if not test_fraction:
+            return len(self.bins(bin_ns))
+        trials = self.trial_rows(bin_ns)
+        trials = trials[trials[:, 1] > trials[:, 0]]
+        trained = round(len(trials) * (1 - test_fraction))
+        if by_trials and 4 <= trained < len(trials):
+            return int(trials[trained, 0])
+        return self.row_at(1 - test_fraction, bin_ns)
+
     def before_row(self, row: int, bin_ns: int) -> "Recording":
         """Return the part before a row, with no trace of what follows."""
         kept = []

@@ -12,6 +12,7 @@ import numpy as np
 
 from kinewave.base.arrays import Array, Floats
 from kinewave.base.compiled import inner, kernel
+from kinewave.signals.features import grows_with_size
 from kinewave.signals.transforms import TABLE, Tables, lay_out_tables, transform
 
 Family = tuple[int, ...]
@@ -21,7 +22,6 @@ Family = tuple[int, ...]
 MAX_ORDER = 5
 
 _QUANTILES = np.linspace(0.02, 0.98, 9)
-_RANKED_EVENTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,11 @@ class Signal:
     values: tuple[float, ...] = ()
     """A look-up that each event's product goes through first, such as to its centred rank on this electrode."""
     mean: float = 0.0
-    """Within a window, this stands for a missing bin."""
+    """Within a window, this stands for a missing bin. A levelled signal is centred on it."""
+    level: float = 0.0
+    spread: float = 0.0
+    """If the model follows levels: the sum's mean and standard deviation on the last day of training."""
+    floor: float = 0.0
 
     @property
     def rank(self) -> int:
@@ -67,7 +71,7 @@ def rank_table(values: Array, power: int) -> tuple[tuple[float, ...], tuple[floa
 
     A raw moment is mostly a copy of the count. A centred one says only which neurons fired.
     """
-    sample = values[:: 1 + len(values) // _RANKED_EVENTS].astype(np.float64)
+    sample = values.astype(np.float64)
     knots, which = np.unique(np.quantile(sample, _QUANTILES), return_inverse=True)
     if len(knots) < 2:
         return (0.0, 1.0), (0.0, 0.0)
@@ -83,21 +87,24 @@ class Shares(NamedTuple):
     own: Floats
     """Scratch for one event's features, followed by a 1."""
     tables: Tables
+    grows: Array
+    """For each feature, whether it grows with the waveform's size."""
 
 
-def lay_out_shares(signals: Sequence[Signal], features: int) -> Shares:
-    """Prepare signals of events that have this many features."""
+def lay_out_shares(signals: Sequence[Signal], features: Sequence[str]) -> Shares:
+    """Prepare signals of events that have these features."""
     order = max(len(signal.family) for signal in signals)
-    padded = [[*signal.family, *[features] * (order - len(signal.family))] for signal in signals]
+    padded = [[*signal.family, *[len(features)] * (order - len(signal.family))] for signal in signals]
     factors = np.array(padded, dtype=np.uint8).reshape(len(signals), order)
-    return Shares(factors, np.ones(features + 1), lay_out_tables([(one.knots, one.values) for one in signals]))
+    tables = lay_out_tables([(one.knots, one.values) for one in signals])
+    return Shares(factors, np.ones(len(features) + 1), tables, np.array(list(map(grows_with_size, features)), bool))
 
 
 @inner
-def load_event(shares: Shares, features: Array, event: int) -> None:
-    """Make this the event whose shares are asked for."""
-    for feature in range(len(shares.own) - 1):
-        shares.own[feature] = features[event, feature]
+def load_event(shares: Shares, features: Array, event: int, gain: float) -> None:
+    """Make this the event whose shares are asked for, with its waveform multiplied by a gain."""
+    for feature in range(len(shares.grows)):
+        shares.own[feature] = features[event, feature] * (gain if shares.grows[feature] else 1.0)
 
 
 @inner
@@ -111,13 +118,13 @@ def event_share(shares: Shares, signal: int) -> float:
 
 
 @kernel
-def _add_events(shares: Shares, rows: Array, features: Array, out: Floats) -> None:
+def _add_events(shares: Shares, rows: Array, features: Array, gains: Array, out: Floats) -> None:
     for event in range(len(rows)):
-        load_event(shares, features, event)
+        load_event(shares, features, event, gains[event] if len(gains) else 1.0)
         out[rows[event]] += event_share(shares, 0)
 
 
-def signal_sums(signal: Signal, rows: Array, features: Array, bins: int) -> Floats:
-    """Return a signal in every bin of a recording, given the bin and the features of each of its electrode's events."""
-    _add_events(lay_out_shares([signal], features.shape[1]), rows, features, sums := np.zeros(bins))
+def signal_sums(signal: Signal, names: Sequence[str], rows: Array, features: Array, gains: Array, bins: int) -> Floats:
+    """Return a signal in every bin, given the bin, the features and any gain of each of its electrode's events."""
+    _add_events(lay_out_shares([signal], names), rows, features, gains, sums := np.zeros(bins))
     return sums

@@ -20,6 +20,11 @@ def feature_names(layout: Layout, components: int = 0) -> tuple[str, ...]:
     return (*amplitudes, "F2", "F3", "F4", *(f"PC{index + 1}" for index in range(components)))
 
 
+def grows_with_size(name: str) -> bool:
+    """Tell whether a feature doubles when its waveform does."""
+    return name.startswith(("F1", "F3", "PC"))
+
+
 def settle_polarity(waveforms: Array) -> Literal[-1, 1]:
     """Return -1 if these snippets (n × wires × samples) are stored upside down, else 1."""
     flat = waveforms.reshape(len(waveforms), -1).astype(np.float64)

@@ -96,6 +96,13 @@ def reset(service: Current, channels: CurrentChannels) -> schemas.Status:
     return status(service, channels)
 
 
+@router.post("/v1/levels/forget", responses=problems(503))
+def forget_levels(service: Current, channels: CurrentChannels) -> schemas.Status:
+    """Drop what has been learned about the electrodes since training, as for another subject or a test."""
+    service.forget_levels()
+    return status(service, channels)
+
+
 @router.get("/v1/settings")
 def settings(service: Current) -> schemas.Output:
     """Return the gain and the limits."""

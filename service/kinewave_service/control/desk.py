@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
+import msgpack
 from filelock import BaseFileLock, FileLock, Timeout
 from pydantic import FiniteFloat, TypeAdapter
 
@@ -19,6 +20,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave_service.control.orders import Orders
 
 _CLAIM_TIMEOUT_S = 10
+_LEVELS = "levels.msgpack"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +133,19 @@ class Desk:
         with replacing(self._folder / "state.json") as scratch:
             scratch.write_bytes(_SAVED.dump_json(saved))
         self.saved = saved
+
+    def load_levels(self) -> dict[str, object] | None:
+        """Return what the last service here had learned about the electrodes, if that can be read."""
+        try:
+            saved = msgpack.unpackb((self._folder / _LEVELS).read_bytes())
+        except (OSError, ValueError):
+            return None
+        return saved if type(saved) is dict and saved.get("version") == 1 else None
+
+    def save_levels(self, learned: dict[str, object]) -> None:
+        """Write that, whole or not at all."""
+        with replacing(self._folder / _LEVELS) as scratch:
+            scratch.write_bytes(msgpack.packb({"version": 1, **learned}))
 
     def leave(self, cleanly: bool) -> None:
         """Free the desk."""

@@ -39,7 +39,7 @@ COUNTER_MEANINGS = {
     "off_pace_seconds": "Seconds in which the rig's clock ran at under half or over twice real time",
     "engine_restarts": "Times that the engine died or hung, and was replaced",
 }
-_SAVE_POSITION_S = 0.1
+_SAVE_S = 0.1
 
 
 class Service:
@@ -77,6 +77,7 @@ class Service:
         self.monitor.listeners.extend([self.shadow] if self.shadow else [])
         self.monitor.position, self._words[STOPPED] = self.desk.saved.position, not orders.running
         self._orders = orders
+        self.monitor.learned = self._saved_levels = self.desk.load_levels()
         self._commit(model=self.model and self.model.id, shadow=shadow and shadow.id)
 
     def _stored(self, model_id: str | None) -> Model | None:
@@ -107,19 +108,22 @@ class Service:
             self._orders = replace(self._orders, **changes)
             try:
                 self.desk.save(self._orders, self.monitor.position)
+                if (learned := self.monitor.learned) and learned is not self._saved_levels:
+                    self._saved_levels = learned
+                    self.desk.save_levels(learned)
                 self._notify("state", None)
             except KinewaveError:
                 self._notify("state", "The service's state cannot be saved, so a crash would lose the latest changes")
 
-    def _keep_position(self) -> None:
-        while not self._closing.wait(_SAVE_POSITION_S):
-            if self.monitor.position != self.desk.saved.position:
+    def _keep_saving(self) -> None:
+        while not self._closing.wait(_SAVE_S):
+            if self.monitor.position != self.desk.saved.position or self.monitor.learned is not self._saved_levels:
                 self._commit()
 
     def run(self) -> None:
         """Watch the engine until `close`."""
         threading.Thread(target=self.monitor.run, args=(self._closing,), daemon=True).start()
-        threading.Thread(target=self._keep_position, daemon=True).start()
+        threading.Thread(target=self._keep_saving, daemon=True).start()
         self.engine.watch()
 
     def beat(self) -> None:
@@ -150,6 +154,10 @@ class Service:
             self.engine.call("use_model", self._plan(self.model, orders.disabled))
             self.monitor.catch_up()
             self.engine.call("hold", list(self.monitor.position))
+            try:
+                self.engine.call("take_on", self.monitor.learned)
+            except ConflictError as error:
+                self._notify("model", f"The electrodes' levels start afresh: {error}")
         if self.shadow:
             self.engine.call("use_shadow", self._plan(self.shadow.model, orders.disabled))
         if self.engine.restarts:
@@ -171,6 +179,10 @@ class Service:
     def reset(self) -> None:
         """Restart the filter."""
         self.engine.call("reset")
+
+    def forget_levels(self) -> None:
+        """Go back to the electrodes' levels in training."""
+        self.engine.call("forget_levels")
 
     def configure(self, **changes: Any) -> None:
         """Change some of the output settings."""

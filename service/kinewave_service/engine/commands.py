@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from kinewave.base.errors import KinewaveError
+from kinewave.decoding.snapshot import forget_levels
 from kinewave.decoding.state import Plan
 from kinewave.protocol.wire import Message
 from kinewave_service.engine.loop import Engine
@@ -78,6 +79,17 @@ class Commands:
             and len(position) == len(output.at_rest)
         ):
             output.at_rest = position
+
+    def take_on(self, learned: Message) -> None:
+        """Carry on from what the last engine had learned about the electrodes."""
+        self._session.take_on(learned)
+
+    def forget_levels(self) -> None:
+        """Go back to the electrodes' levels in training."""
+        if self._session.stream:
+            forget_levels(self._session.stream)
+        self._engine.note({"change": "forget_levels"})
+        self._engine.note_levels()
 
     def restarted(self) -> None:
         """Tell subscribers, who may still be acting on a dead engine's last estimate, to stand still."""

@@ -244,7 +244,8 @@ class Engine:
         except RefusalError:
             self._counters[REFUSED_RIGS] += 1
             raise
-        welcome = self.session.begin(hello, message.get("resume"))
+        welcome = self.session.begin(hello, message.get("resume"), message.get("learned"))
+        self.note_levels()
         self._owner.grant(peer, hello, self.live, connections)
         self._echo_to, self._pace, self._stalled = peer if hello.echo else None, Pace(), False
         if not self._decoding:  # Otherwise subscribers are still owed a zero, and on time.
@@ -286,3 +287,8 @@ class Engine:
     def note(self, change: Message) -> bool:
         """Journal a change. Return False if there was no room."""
         return self._shared.write(Kind.CONTROL, perf_counter_ns(), msgpack.packb(change))
+
+    def note_levels(self) -> None:
+        """Journal what has been learned of the electrodes: for the parent to keep, and a replay to start from."""
+        if learned := self.session.learned():
+            self.note({"change": "levels", "learned": learned})

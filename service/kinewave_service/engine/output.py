@@ -7,10 +7,10 @@ from typing import Any
 import msgpack
 
 from kinewave.base.arrays import Floats
-from kinewave.decoding.planning import baseline_rate
 from kinewave.decoding.state import REASONS
 from kinewave.decoding.stream import Stream
 from kinewave.protocol.wire import TOO_OLD
+from kinewave.signals.levels import share_per_bin
 from kinewave_service.engine.pacing import ALL_FRESH
 from kinewave_service.engine.shared import LIMITED, OVERDUE
 from kinewave_service.settings import OutputSettings
@@ -28,7 +28,7 @@ class Output:
         """What a stop or a stall sends: zero velocity, or the last position."""
         self.bias = [0.0] * self._p
         self._pack = msgpack.Packer().pack
-        self._model_limit = plan.speed_limit
+        self._model_limit, self._brisk_speed, self._held = plan.speed_limit, plan.brisk_speed, plan.tracker.held
         self._message: dict[str, Any] = {"type": "estimate"} | dict.fromkeys(("bin", "time_ns", "value", "covariance"))
         self._message |= {"state": "ok", "model": plan.model_id, "target": plan.target, "outputs": plan.outputs}
 
@@ -67,10 +67,13 @@ class Output:
         return frames
 
     def _unbiased(self, value: list[float], bias_s: float) -> list[float]:
-        """Take the bias off a velocity, and learn from what is left, unless that is faster than anything real."""
+        """Take the bias off a velocity, and learn from what is left.
+
+        Slow corrections teach nothing, nor does a long movement one way, nor anything faster than is real.
+        """
         value = [part - bias for part, bias in zip(value, self.bias, strict=True)]
-        if math.hypot(*value) <= self._model_limit:
-            rate = baseline_rate(bias_s, self._bin_ns)
+        if self._brisk_speed < math.hypot(*value) <= self._model_limit and not self._held[0]:
+            rate = share_per_bin(bias_s, self._bin_ns)
             self.bias = [bias + rate * part for part, bias in zip(value, self.bias, strict=True)]
         return value
 

@@ -13,7 +13,15 @@ from typing import Any
 
 from kinewave.base.errors import KinewaveError
 from kinewave_service.engine.priority import prioritise_loop_thread, prioritise_process
-from kinewave_service.engine.shared import ENGINE_BEATS, PARENT_BEATS, PARENT_TIMEOUTS, QUITTING, STOPPED, Shared
+from kinewave_service.engine.shared import (
+    ENGINE_BEATS,
+    MESSAGES,
+    PARENT_BEATS,
+    PARENT_TIMEOUTS,
+    QUITTING,
+    STOPPED,
+    Shared,
+)
 from kinewave_service.engine.sockets import Sockets
 from kinewave_service.settings import Settings
 
@@ -21,6 +29,7 @@ _LAST_WORDS_S = 0.5
 _PARENT_TIMEOUT_NS = 1_500_000_000
 _LONGEST_DEFERRAL_NS = 100_000_000
 _HOUSEKEEPING_NS = 1_000_000_000
+_LEVELS_EVERY_NS = 2_000_000_000
 
 
 def on_ending_signals(handler: Callable[[], object]) -> None:
@@ -78,13 +87,14 @@ def _serve(
         words[ENGINE_BEATS] += 1
         obey() if inbox else sleep(0.001)
 
-    tidied_ns, beats, beat_ns = 0, -1, 0
+    tidied_ns, beats, beat_ns, noted, noted_ns = 0, -1, 0, words[MESSAGES], 0
     for closed in engine.turns(settings, rehearsal.run):
         now_ns = perf_counter_ns()
         words[ENGINE_BEATS] += 1
         if words[QUITTING] or ending.is_set():
             words[STOPPED] = 1
             engine.halt(None)
+            engine.note_levels()
             return
         if words[PARENT_BEATS] != beats:
             beats, beat_ns = words[PARENT_BEATS], now_ns
@@ -99,6 +109,9 @@ def _serve(
         if now_ns > tidied_ns + _HOUSEKEEPING_NS and (closed or not engine.live):
             tidied_ns = now_ns
             sockets.connections()
+            if words[MESSAGES] != noted and (now_ns > noted_ns + _LEVELS_EVERY_NS or not engine.live):
+                noted, noted_ns = words[MESSAGES], now_ns
+                engine.note_levels()
             if not engine.live:
                 gc.collect()
 

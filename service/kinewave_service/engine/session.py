@@ -9,8 +9,10 @@ import numpy as np
 from kinewave.base.arrays import Floats
 from kinewave.base.errors import KinewaveError
 from kinewave.decoding.scheduling import TimeError
+from kinewave.decoding.snapshot import restore_levels
 from kinewave.decoding.state import COUNTERS, EVENTS, FAILURE_NAMES, Plan
 from kinewave.decoding.stream import Stream
+from kinewave.decoding.tracking import levels_of
 from kinewave.model.spec import describe_payload
 from kinewave.protocol import wire
 from kinewave.protocol.wire import Batch, Hello, Message, RefusalError
@@ -68,11 +70,12 @@ class Session:
         """Whether the stream has got beyond its hello."""
         return self._seq > 0
 
-    def begin(self, hello: Hello, resume: object = None) -> Message:
-        """Start a stream, perhaps from a recording's saved state, and return the `welcome`."""
+    def begin(self, hello: Hello, resume: object = None, learned: object = None) -> Message:
+        """Start a stream, perhaps from a recording's saved state or learned levels, and return the `welcome`."""
         if self.stream:
             _check_layout(self.stream.plan, hello)
         if resume is None:
+            self.take_on(learned)
             self.end()
         else:
             self._resume(hello, resume)
@@ -104,6 +107,16 @@ class Session:
             stream.scheduler.abandon()
         if self.output:
             self.output.forget_bias()
+
+    def learned(self) -> Message | None:
+        """Return what the model has learned about the electrodes. It outlives a stream."""
+        levels = levels_of(self.stream.plan.tracker) if self.stream else None
+        return {"model": self.stream.plan.model_id, "levels": levels} if self.stream and levels else None
+
+    def take_on(self, learned: Any) -> None:
+        """Carry on from what `learned` returned, if that was under this model."""
+        if self.stream and type(learned) is dict and learned.get("model") == self.stream.plan.model_id:
+            restore_levels(self.stream, learned.get("levels", {}))
 
     def _streams(self) -> list[Stream]:
         return [*([self.stream] if self.stream else []), *([self.shadow[0]] if self.shadow else [])]

@@ -38,6 +38,8 @@ class Monitor:
         self.reason: str | None = None
         self.position: tuple[float, ...] = ()
         """The last position that was sent."""
+        self.learned: wire.Message | None = None
+        """What the engine last said that it had learned about the electrodes."""
         self.failures: dict[int, str] = {}
         """The fault of each channel that the engine is leaving out."""
         self.rig: str | None = None
@@ -102,7 +104,7 @@ class Monitor:
             self.warn(str(reply["code"]), f"Refused a message ({reply['code']}): {reply['message']!r}")
 
     def _changed(self, change: wire.Message) -> None:
-        self._arrived_ns = None
+        self._arrived_ns, self.learned = None, change.get("learned", self.learned)
         if change["change"] in ("stalled", "engine_restarted"):
             self.flow, self.reason = "stalled", change.get("reason")
         if change["change"] in ("failures", "engine_restarted"):

@@ -7,6 +7,7 @@ import pytest
 
 import kinewave
 from kinewave import KinewaveWarning, Stream
+from kinewave.decoding.offline import decode_span, join_estimates
 from kinewave.decoding.state import FAILURES, REASONS, UNUSABLE
 from kinewave_clients import simulate
 from kinewave_trainer import Settings, train
@@ -52,8 +53,15 @@ def pushed(model, messages):
 
 
 def test_healthy_data_is_decoded_as_with_no_guard(model, array):
-    unguarded = replace(model, header=replace(model.header, provenance={}))
-    np.testing.assert_array_equal(kinewave.decode(model, array).values, kinewave.decode(unguarded, array).values)
+    guarded, unguarded = Stream(model), Stream(model)
+    unguarded.plan.guard.most_surplus[:] = unguarded.plan.guard.most_silence[:] = unguarded.plan.guard.patience[:] = (
+        np.inf
+    )
+    (segment,) = array.segments
+    found = [
+        join_estimates(decode_span(one, model, segment, 0, segment.last_ns // BIN_NS)) for one in (guarded, unguarded)
+    ]
+    np.testing.assert_array_equal(found[0].values, found[1].values)
 
 
 @pytest.mark.parametrize("hz", [300, 500, 3000])

@@ -19,7 +19,7 @@ def with_segment(recording, **changes):
     return replace(recording, segments=(replace(recording.segments[0], **changes),))
 
 
-@pytest.mark.parametrize("fraction", [1.0, 0.2])
+@pytest.mark.parametrize("fraction", [1.0, 0.15])
 def test_continuous_scores_equal_a_direct_computation(fraction, joint_model, recording):
     estimates = decode(joint_model, recording)
     truth = truth_at(recording, estimates.time_s)

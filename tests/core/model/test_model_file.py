@@ -116,7 +116,7 @@ def test_a_truncated_file(size, tmp_path):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (("version",), 2, "version is 2"),
+        (("version",), 3, "version is 3"),
         (("format",), "other", "another program's"),
         (("model", "equations", 0, "lag"), 13, "lag"),
         (("model", "equations", 0, "signal"), -1, "signal"),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
@@ -5,20 +7,23 @@ from filterpy.kalman import KalmanFilter
 import kinewave
 from kinewave_clients import simulate
 from kinewave_trainer import Settings, train
+from kinewave_trainer.data.channel_statistics import by_session, channel_statistics
+from kinewave_trainer.data.levelling import levelled
 from kinewave_trainer.equations.candidates import Candidate
 from kinewave_trainer.equations.columns import columns
 from kinewave_trainer.fitting.dynamics import StateModel, observed_states
-from kinewave_trainer.fitting.models import fit_model, shrinkage_of
+from kinewave_trainer.fitting.models import fit_model, shrinkage_of, stored_order
 from kinewave_trainer.methods.layered import layers
 from kinewave_trainer.risk.cross_validation import make_validation
 from kinewave_trainer.risk.pruning import Sweep
 from kinewave_trainer.risk.selection import Selection
+from kinewave_trainer.training import run_training
 from tests.support.reference import observations
 from tests.support.refit import least_squares
 from tests.support.synthetic import as_recording, tuned_counts
 from tests.support.training import prepared_for
 
-RICH = StateModel(2, ("change", "position"), 0.5, 3.0, 0.15, 0.1, 1.0, 60.0)
+RICH = StateModel(2, ("change", "position"), 0.5, 3.0, 0.15, 0.1, 1.0)
 
 
 @pytest.fixture(scope="module")
@@ -45,11 +50,11 @@ def filtered(transition, process_noise, prior, loading, noise, observed):
     return np.array(states)
 
 
-def test_training_and_decoding_form_the_same_windows_ranks_and_baselines(recording, prepared, equations):
+def test_training_and_decoding_form_the_same_windows_and_ranks(recording, prepared, equations):
     model = fit_model(prepared.data, equations, prepared.split.rows, RICH)
     ordered = sorted(equations, key=lambda one: (one.electrode, len(one.family), one.family, one.rank, one.lag))
     observed = observations(model, recording)
-    trained_on = columns(prepared.data, ordered, prepared.split.rows, RICH.baseline_s)[0]
+    trained_on = columns(prepared.data, ordered, prepared.split.rows)[0]
     np.testing.assert_allclose(trained_on.T, observed[prepared.split.rows], atol=1e-4)  # Components are float32.
     m = model.matrices
     expected = filtered(m.transition, m.process_noise, m.prior, m.loading, m.noise, observed)[:, :3] + m.mean
@@ -63,11 +68,34 @@ def test_without_components_the_decoder_equals_filterpy_to_1e_9(recording, prepa
     np.testing.assert_allclose(kinewave.decode(model, recording).values, expected[:, :3] + m.mean, rtol=0, atol=1e-9)
 
 
+def test_training_and_decoding_follow_the_same_levels_and_sizes(recording, prepared, equations):
+    data = levelled(prepared.data)
+    model = fit_model(data, equations, prepared.split.rows, RICH)
+    model = replace(
+        model, header=replace(model.header, provenance={"channels": channel_statistics(prepared, by_session(prepared))})
+    )
+    observed, m = observations(model, recording), model.matrices
+    trained_on = columns(data, sorted(equations, key=stored_order), prepared.split.rows)[0]
+    np.testing.assert_allclose(trained_on.T, observed[prepared.split.rows], atol=1e-3)
+    expected = filtered(m.transition, m.process_noise, m.prior, m.loading, m.noise, observed)[:, :3] + m.mean
+    np.testing.assert_allclose(kinewave.decode(model, recording).values, expected, atol=1e-4)
+
+
+def test_a_batch_of_removals_scores_as_a_fresh_start_does(prepared, equations):
+    validation = make_validation(prepared.data, prepared.split, RICH)
+    sweep = Sweep(Selection(validation, equations), range(len(equations)))
+    for batch in ([3, len(equations) - 2, 0], [5, 1]):
+        sweep.remove_together(np.array(batch))
+    fresh = Selection(validation, [equations[slot] for slot in sweep.slots])
+    np.testing.assert_allclose(sweep.risks(), Sweep(fresh, fresh.filled).risks(), rtol=1e-8)
+    np.testing.assert_allclose(sweep.risk(validation.folds), fresh.risk(), rtol=1e-8)
+
+
 def test_rank_one_scores_equal_a_refit_in_every_fold(prepared, equations):
     data, split, validation = prepared.data, prepared.split, make_validation(prepared.data, prepared.split, RICH)
     found = Sweep(Selection(validation, equations), [0, 5, len(equations) - 1]).risks()
     observed, states = (
-        columns(data, equations, split.rows, RICH.baseline_s)[0].T,
+        columns(data, equations, split.rows)[0].T,
         observed_states(data, RICH)[split.rows],
     )
     for fold, block, risks in zip(validation.folds, split.blocks, found, strict=True):
@@ -107,6 +135,16 @@ def test_history_bounds_every_window(recording):
     assert max(one["lag"] + one["width"] for one in equations) in (9, 10)
 
 
+def test_elimination_takes_out_over_half_and_the_untuned_electrodes_first(tmp_path):
+    arrays = tuned_counts(channels=12, bins=6000)
+    arrays["counts"][:, 8:] = np.random.default_rng(0).poisson(3, (6000, 4))
+    training = run_training([as_recording(tmp_path, arrays)], Settings(), None, lambda _: None)
+    proposed, left = training.stages[-2:]
+    assert len(training.model.header.equations) == left.sizes[-1] < len(proposed.equations) / 2
+    assert sum(one.electrode >= 8 for one in left.equations) < 0.12 * len(left.equations)
+    assert 0.92 < training.test.summary()["coverage"] < 0.98
+
+
 def test_the_dkf_is_its_network_then_a_filter_and_learns_what_no_linear_filter_can(tmp_path):
     arrays = tuned_counts(channels=20, bins=5000)
     arrays["velocity"] = np.abs(arrays["velocity"]) * np.sign(arrays["velocity"][:, ::-1])
@@ -114,7 +152,8 @@ def test_the_dkf_is_its_network_then_a_filter_and_learns_what_no_linear_filter_c
     model = train(recording, Settings(decoder="dkf"))
     assert model.held_out_r2 > train(recording).held_out_r2 + 0.05
     assert model.id == train(recording, Settings(decoder="dkf")).id
-    m = model.matrices
+    never = replace(model.header.tracking, most_movement=1e50)  # The reference learns levels at one pace.
+    model, m = replace(model, header=replace(model.header, tracking=never)), model.matrices
     inputs = observations(model, recording) @ m.weights.T
     tapped = [np.pad(inputs[:, row], (lag, 0))[: len(inputs)] for row, lag in model.header.taps]
     first = np.maximum(np.column_stack([inputs, *tapped]) @ m.hidden[:, :-1].T + m.hidden[:, -1], 0)

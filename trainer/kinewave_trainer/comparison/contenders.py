@@ -1,5 +1,6 @@
 """Fit every model of the paper's two accuracy figures, and a shuffled control, on one recording."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,6 +27,7 @@ from kinewave_trainer.settings import Settings
 from kinewave_trainer.workers import Progress, Workers
 
 DECODERS = ("ole", "kalman")
+OWN_MODELS = {"default": "layered", "dkf": "dkf"}
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,14 @@ def _lasso(prepared: TrainingData, workers: Workers, progress: Progress) -> list
     return [_tested(prepared, "LASSO", method_named("wiener").fit(prepared, workers, lambda _: None)[0], progress)]
 
 
+def _own(recording: Recording, settings: Settings, name: str, workers: Workers, progress: Progress) -> list[Contender]:
+    """Train one of Kinewave's own models, on the same trials."""
+    method = method_named(OWN_MODELS[name])
+    with warnings.catch_warnings(action="ignore"):  # They have been given once.
+        prepared = prepare([recording], settings, method.needs, workers.threads)
+    return [_tested(prepared, name, method.fit(prepared, workers, lambda _: None)[0], progress)]
+
+
 def compare(recording: Recording, settings: Settings, workers: Workers, progress: Progress) -> Comparison:
     """Run the comparison with the paper's space, split and search."""
     notes = []
@@ -107,7 +117,7 @@ def compare(recording: Recording, settings: Settings, workers: Workers, progress
         recording = _with_stand_in_trials(recording)
         notes.append(f"The recording has no trials, so stretches of {STRETCH_NS / 1e9:g} s stand in for them.")
     settings, needs = replace(settings, preset="paper"), method_named("paper").needs
-    prepared = prepare([recording], settings, needs)
+    prepared = prepare([recording], settings, needs, workers.threads)
     prepared.check_test_trials()
     prepared.doubts()
     variants = {f"{kind} only": _changed(prepared, transform=kind) for kind in PAPER_TRANSFORMS}
@@ -116,7 +126,7 @@ def compare(recording: Recording, settings: Settings, workers: Workers, progress
     else:
         notes.append("The recording has no waveforms or features, so only count models are compared.")
     if any(segment.events.unit is not None and segment.events.unit.any() for segment in recording.segments):
-        variants["sorted"] = prepare([recording], replace(settings, equations="sorted"), needs)
+        variants["sorted"] = prepare([recording], replace(settings, equations="sorted"), needs, workers.threads)
     else:
         notes.append("The recording has no sort labels, so there is no sorted model.")
     decoders: tuple[str, ...] = DECODERS
@@ -138,4 +148,6 @@ def compare(recording: Recording, settings: Settings, workers: Workers, progress
         jobs += [
             partial(run, partial(_searched, name), _changed(one, decoder=decoder)) for name, one in variants.items()
         ]
-    return Comparison(prepared, [contender for found in workers.together(jobs) for contender in found], notes)
+    contenders = [contender for found in workers.together(jobs) for contender in found]
+    contenders += [one for name in OWN_MODELS for one in _own(recording, settings, name, workers, progress)]
+    return Comparison(prepared, contenders, notes)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kinewave.base.arrays import Floats
-from kinewave_trainer.comparison.contenders import Comparison, Contender
+from kinewave_trainer.comparison.contenders import OWN_MODELS, Comparison, Contender
 
 RESAMPLES = 4000
 BENCHMARKS = ("basic", "optimal count", "optimal joint", "shuffled control")
@@ -38,8 +38,8 @@ def efficiency(model: Contender, benchmark: Contender, seed: int, continuous: bo
 
 
 def find(comparison: Comparison, decoder: str, name: str) -> Contender | None:
-    """Return a model by name. The one LASSO filter stands beside both decoders."""
-    matches = (one for one in comparison.contenders if one.name == name and one.decoder in (decoder, "wiener"))
+    """Return a model by name. The LASSO filter and dkf stand beside both decoders."""
+    matches = (one for one in comparison.contenders if one.name == name and one.decoder in (decoder, "wiener", "dkf"))
     return next(matches, None)
 
 
@@ -49,8 +49,12 @@ def summarise(comparison: Comparison) -> dict[str, Any]:
     for model in comparison.contenders:
         scores = model.test.summary()
         against = {}
-        for name in BENCHMARKS:
-            if benchmark := find(comparison, "kalman" if model.decoder == "wiener" else model.decoder, name):
+        benchmarks = {
+            name: find(comparison, "ole" if model.decoder == "ole" else "kalman", name) for name in BENCHMARKS
+        }
+        benchmarks["ole"] = find(comparison, "ole", model.name) if model.decoder == "kalman" else None
+        for name, benchmark in benchmarks.items():
+            if benchmark:
                 both = {
                     "per_trial": efficiency(model, benchmark, seed),
                     "continuous": efficiency(model, benchmark, seed, True),
@@ -77,19 +81,24 @@ def summarise(comparison: Comparison) -> dict[str, Any]:
 
 
 def headlines(comparison: Comparison) -> list[tuple[str, float | None, Efficiency, Efficiency]]:
-    """Return the Kalman comparisons that the paper quotes, with its figures, and then the control's."""
+    """Return the Kalman comparisons that the paper quotes, with its figures; then the control's, and Kinewave's own."""
+    best = "optimal joint" if find(comparison, "kalman", "optimal joint") else "optimal count"
     claims = (
         ("optimal count", "basic", 1.81),
         ("optimal joint", "basic", 2.28),
         ("optimal joint", "optimal count", 1.30),
         ("optimal joint", "LASSO", 1.35),
+        ("optimal count", "OLE", 5.33),
+        ("optimal joint", "OLE", 2.08),
         ("optimal joint", "sorted", None),
         ("shuffled control", "optimal count", None),
         ("optimal joint", "shuffled control", None),
+        *((name, best, None) for name in OWN_MODELS),
     )
     seed, rows = comparison.prepared.settings.seed, []
     for name, against, published in claims:
-        model, benchmark = find(comparison, "kalman", name), find(comparison, "kalman", against)
+        model = find(comparison, "kalman", name)
+        benchmark = find(comparison, "ole", name) if against == "OLE" else find(comparison, "kalman", against)
         if model and benchmark:
             both = efficiency(model, benchmark, seed), efficiency(model, benchmark, seed, continuous=True)
             rows.append((f"{name} over {against}", published, *both))

@@ -1,18 +1,27 @@
 """Training data, binned: each event's row and features, and the truth in each row."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from kinewave.base.arrays import Array, Bools, Floats, Ints
-from kinewave.base.errors import KinewaveError
-from kinewave.model.spec import MAX_STATES, Inputs
-from kinewave.recording.data import Recording, Segment
+from kinewave.model.spec import Inputs
 from kinewave.recording.kinematics import Target
 from kinewave.signals.families import Family, Signal, rank_table, signal_sums
-from kinewave_trainer.data.waveforms import event_features, fit_components, waveform_inputs
+from kinewave.signals.features import grows_with_size
+from kinewave.signals.levels import CENTRE, clip_of, floor_of, level_series, share_per_bin
+from kinewave_trainer.data.scaling import centre_and_scale
+
+Key = tuple[int, Family, int]
+"""What names a signal: its electrode, its family, and the power of its rank."""
+
+LEAST_ACTIVE_BINS = 10
+_RANKED_EVENTS = 10_000
+_PIECE_ROWS = 40_000
+_BUSY_QUANTILE, _TIMES_BUSY = 0.95, 3.0
 
 
 def artefact_limit(values: Array) -> float:
@@ -25,6 +34,20 @@ def artefact_limit(values: Array) -> float:
 
 
 @dataclass(frozen=True)
+class Levelling:
+    """What a dataset whose signals are levelled holds besides."""
+
+    memory_s: float
+    burst_limit: float
+    sizes: tuple[float, ...]
+    """As in `Tracking`."""
+    gains: Array
+    """For each event, what brings its waveform to that size; empty if no size is followed."""
+    units: Floats
+    """Each dimension of the truth has been divided by this, its standard deviation."""
+
+
+@dataclass(frozen=True)
 class Dataset:
     """T rows: the bins of every segment, end to end. In a sorted model, each unit counts as an electrode."""
 
@@ -34,6 +57,8 @@ class Dataset:
     """T × p, NaN where unknown."""
     age: Ints
     """Each row's index within its segment."""
+    sessions: Ints
+    """Recording i has rows `sessions[i]` up to `sessions[i + 1]`."""
     trials: Ints
     """k × 2 ranges of rows."""
     bursts: Bools
@@ -41,49 +66,113 @@ class Dataset:
     electrodes: tuple[tuple[int, int | None], ...]
     """Each electrode's channel and unit."""
     first_event: Ints
-    """Electrode i has events `first_event[i]` up to `first_event[i + 1]`."""
+    """Electrode i has events `first_event[i]` up to `first_event[i + 1]`, in time order."""
     event_row: Array
     features: Array
     position: Floats | None = None
     """T × p, if the target is velocity and position was recorded too."""
     components: Floats | None = None
     """channels × k × values, if the last k features are principal components."""
-    _specs: dict[tuple[int, Family, int], Signal] = field(default_factory=dict)
+    levelling: Levelling | None = None
+    inherited: Mapping[Key, Signal] = field(default_factory=dict)
+    """Levelled signals whose centre, and any look-up, an earlier model has settled."""
+    _specs: dict[Key, Signal] = field(default_factory=dict)
+
+    @cached_property
+    def pieces(self) -> list[slice]:
+        """The sessions, with long ones cut. Each piece starts from its own levels, so a worker needs no other."""
+        spans = itertools.pairwise(self.sessions.tolist())
+        edges = [np.linspace(start, stop, -((start - stop) // _PIECE_ROWS) + 1).astype(int) for start, stop in spans]
+        return [slice(*pair) for own in edges for pair in itertools.pairwise(own.tolist())]
+
+    def events_of(self, electrode: int, rows: slice | None = None) -> slice:
+        """Return where an electrode's events are, or those of them in some rows."""
+        first, stop = self.first_event[electrode : electrode + 2].tolist()
+        if rows is None:
+            return slice(first, stop)
+        bounds = np.array([rows.start, rows.stop], self.event_row.dtype)
+        return slice(*(first + self.event_row[first:stop].searchsorted(bounds)).tolist())
+
+    def _gains(self, events: slice) -> Array:
+        return self.levelling.gains[events] if self.levelling else np.empty(0, np.float32)
 
     def _sums(self, electrode: int, spec: Signal) -> Floats:
-        own = slice(self.first_event[electrode], self.first_event[electrode + 1])
-        return signal_sums(spec, self.event_row[own], self.features[own], len(self.truth))
+        own, names = self.events_of(electrode), self.inputs.features
+        return signal_sums(spec, names, self.event_row[own], self.features[own], self._gains(own), len(self.truth))
 
-    def _masked(self, sums: Floats, limit: float) -> Floats:
-        sums[self.bursts | ~(np.abs(sums) <= limit)] = np.nan
+    def _unmeasured(self, electrode: int, family: Family, rank: int) -> Signal:
+        (channel, unit), own = self.electrodes[electrode], self.events_of(electrode)
+        spec = replace(
+            self.inherited.get((electrode, family, rank), Signal(channel, family, 0, unit, mean=CENTRE)), limit=np.inf
+        )
+        if not rank or spec.knots:
+            return spec
+        sample = slice(own.start, own.stop, 1 + (own.stop - own.start) // _RANKED_EVENTS)
+        gains, features = self._gains(sample), self.features[sample, family[0]]
+        grows = len(gains) and grows_with_size(self.inputs.features[family[0]])
+        knots, values = rank_table(features * gains if grows else features, rank)
+        return replace(spec, knots=knots, values=values)
+
+    def _measured(self, electrode: int, spec: Signal, masked: Floats) -> Signal:
+        if not self.levelling:
+            known = masked[np.isfinite(masked)]
+            return replace(spec, mean=float(known.mean()) if len(known) else 0.0)
+        alive = (one for one in self.pieces[::-1] if np.count_nonzero(np.abs(masked[one]) > 0) >= LEAST_ACTIVE_BINS)
+        last = next(alive, slice(0, len(masked)))
+        (level, spread), events = centre_and_scale(masked[last]), self.events_of(electrode, last)
+        rate_hz = (events.stop - events.start) * 1e9 / ((last.stop - last.start) * self.inputs.bin_ns)
+        return replace(spec, level=level, spread=spread, floor=floor_of(spread, rate_hz))
+
+    def raw(self, electrode: int, family: Family, rank: int = 0) -> Floats:
+        """Return a signal's sum in every row, with NaN where the decoder would mask an artefact."""
+        spec = (known := self._specs.get((electrode, family, rank))) or self._unmeasured(electrode, family, rank)
+        sums = self._sums(electrode, spec)
+        if not known:
+            spec = replace(spec, limit=min(artefact_limit(sums), 1e300) if family else max(artefact_limit(sums), 8.0))
+        sums[self.bursts | ~(np.abs(sums) <= spec.limit)] = np.nan
+        if not known:
+            self._specs[electrode, family, rank] = self._measured(electrode, spec, sums)
         return sums
 
     def spec(self, electrode: int, family: Family, rank: int = 0) -> Signal:
         """Describe a signal as a model stores it. With a `rank`, events add that power of their feature's rank."""
         if (electrode, family, rank) not in self._specs:
-            channel, unit = self.electrodes[electrode]
-            spec = Signal(channel, family, np.inf, unit)
-            if rank:
-                knots, values = rank_table(
-                    self.features[self.first_event[electrode] : self.first_event[electrode + 1], family[0]], rank
-                )
-                spec = replace(spec, knots=knots, values=values)
-            sums = self._sums(electrode, spec)
-            limit = min(artefact_limit(sums), 1e300) if family else max(artefact_limit(sums), 8.0)
-            known = self._masked(sums, limit)[np.isfinite(sums)]
-            self._specs[electrode, family, rank] = replace(
-                spec, limit=limit, mean=float(known.mean()) if len(known) else 0.0
-            )
+            self.raw(electrode, family, rank)
         return self._specs[electrode, family, rank]
 
     def signal(self, electrode: int, family: Family, rank: int = 0) -> Floats:
-        """Return a signal in every row, with NaN where the decoder would mask an artefact."""
-        spec = self.spec(electrode, family, rank)
-        return self._masked(self._sums(electrode, spec), spec.limit)
+        """Return a signal as equations see it: `raw`, and then levelled if this dataset is."""
+        values, spec = self.raw(electrode, family, rank), self.spec(electrode, family, rank)
+        share = share_per_bin(self.levelling.memory_s if self.levelling else None, self.inputs.bin_ns)
+        for piece in self.pieces if share else ():
+            level_series(values[piece], spec.mean, spec.floor, clip_of(spec), share)
+        return values
 
     def counts(self, electrode: int) -> Floats:
         """Return an electrode's count in every row, artefacts and all."""
-        return self._sums(electrode, self.spec(electrode, ()))
+        return np.bincount(self.event_row[self.events_of(electrode)], minlength=len(self.truth)).astype(np.float64)
+
+    def only(self, piece: slice) -> "Dataset":
+        """Return one piece, for forming the signals that have been measured on the whole."""
+        spans = [self.events_of(electrode, piece) for electrode in range(len(self.electrodes))]
+        events = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        size, levelling = piece.stop - piece.start, self.levelling
+        if levelling and len(levelling.gains):
+            levelling = replace(levelling, gains=levelling.gains[events])
+        return replace(
+            self,
+            truth=self.truth[piece],
+            age=np.minimum(self.age[piece], np.arange(size)),
+            sessions=np.array([0, size]),
+            trials=self.trials[:0],
+            bursts=self.bursts[piece],
+            first_event=np.cumsum([0, *(span.stop - span.start for span in spans)]),
+            event_row=self.event_row[events] - np.int32(piece.start),
+            features=self.features[events],
+            position=None,
+            components=None,
+            levelling=levelling,
+        )
 
     def shuffled(self, seed: int) -> "Dataset":
         """Return a control in which each electrode's features are dealt at random among its events."""
@@ -93,70 +182,15 @@ class Dataset:
         return replace(self, features=self.features[np.concatenate(order)], _specs={})
 
 
-def _electrode_keys(segments: Sequence[Segment], by_unit: bool) -> Array:
-    channel = np.concatenate([segment.events.channel for segment in segments])
-    if not by_unit:
-        return channel
-    units = [segment.events.unit for segment in segments if segment.events.unit is not None]
-    if len(units) < len(segments):
-        raise KinewaveError("--equations sorted needs sort labels (event_unit), and the recording has none")
-    return (channel.astype(np.int64) << 32) + (np.concatenate(units).astype(np.int64) + 2**31)
-
-
-def _truth(recordings: Sequence[Recording], target: Target, bin_ns: int) -> Floats:
-    truths = [recording.truth(target, bin_ns) for recording in recordings]
-    for recording, truth in zip(recordings, truths, strict=True):
-        if truth.shape[1] != truths[0].shape[1] or truth.shape[1] > MAX_STATES:
-            raise KinewaveError(
-                f"the kinematics of {recording.name} have {truth.shape[1]} dimensions; all recordings "
-                f"need the same number ({truths[0].shape[1]}), and at most {MAX_STATES}"
-            )
-    return np.concatenate(truths)
-
-
-def build_dataset(
-    recordings: Sequence[Recording], equations: str, target: Target, bin_ns: int, component_count: int = 0
-) -> Dataset:
-    """Bin recordings for a `joint`, `counts` or `sorted` model, with this many principal components of snippets."""
-    truth = _truth(recordings, target, bin_ns)
-    whole = Recording("", tuple(segment for recording in recordings for segment in recording.segments))
-    segments = whole.segments
-    ages = [np.arange(len(segment.bins(bin_ns))) for segment in segments]
-    offsets = np.cumsum([0, *map(len, ages)])
-    placed = zip(segments, offsets.tolist(), strict=False)
-    rows = [(s.events.time_ns // bin_ns - s.start_ns // bin_ns + at).astype(np.int32) for s, at in placed]
-    event_row = np.concatenate(rows)
-    if not len(event_row):
-        raise KinewaveError("there are no events in the part that is trained on")
-    totals = np.bincount(event_row, minlength=len(truth))
-
-    keys = _electrode_keys(segments, equations == "sorted")
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    first_event = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True])
-    electrodes: list[tuple[int, int | None]] = [
-        (key >> 32, (key & 0xFFFFFFFF) - 2**31) if equations == "sorted" else (key, None)
-        for key in keys[first_event[:-1]].tolist()
-    ]
-    declared = {channel for recording in recordings for channel in recording.electrodes}
-    channels = tuple(sorted(declared | {channel for channel, _ in electrodes}))
-    inputs = Inputs(bin_ns, channels, burst_limit=int(artefact_limit(totals)) + 8)
-    components = None
-    if equations == "joint":
-        inputs = waveform_inputs(recordings, inputs, component_count)
-        components = fit_components(segments, inputs)
-    has_position = target == "velocity" and all(s.kinematics and s.kinematics.position is not None for s in segments)
-    return Dataset(
-        inputs=inputs,
-        target=target,
-        truth=truth,
-        age=np.concatenate(ages),
-        trials=whole.trial_rows(bin_ns),
-        bursts=totals > inputs.burst_limit,
-        electrodes=tuple(electrodes),
-        first_event=first_event,
-        event_row=event_row[order],
-        features=np.concatenate([event_features(segment.events, inputs, components) for segment in segments])[order],
-        position=np.concatenate([one.truth("position", bin_ns) for one in recordings]) if has_position else None,
-        components=components,
+def array_artefacts(data: Dataset) -> tuple[Bools, float]:
+    """Mark each session's array-wide artefacts, even if there are many. Also return the last session's limit."""
+    totals = np.sum(
+        [np.bincount(part, minlength=len(data.truth)) for part in np.array_split(data.event_row, 16)], axis=0
     )
+    bursts, limit = np.zeros(len(totals), bool), 0.0
+    for start, stop in itertools.pairwise(data.sessions.tolist()):
+        own = totals[start:stop]
+        busy = float(np.quantile(own[own > 0], _BUSY_QUANTILE)) if own.any() else 0.0
+        limit = min(artefact_limit(own), _TIMES_BUSY * busy) + 8
+        bursts[start:stop] = own > limit
+    return bursts, limit

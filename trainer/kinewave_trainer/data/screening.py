@@ -10,11 +10,10 @@ from kinewave.base.arrays import Ints
 from kinewave.base.errors import KinewaveError, warn
 from kinewave.model.spec import MAX_LAG
 from kinewave_trainer.algebra import whiten
-from kinewave_trainer.data.dataset import Dataset
+from kinewave_trainer.data.dataset import LEAST_ACTIVE_BINS, Dataset, array_artefacts
 from kinewave_trainer.data.scaling import centre_and_scale, standardised
 
 LEAST_RATE_HZ = 0.1
-LEAST_ACTIVE_BINS = 10
 DUPLICATE_CORRELATION = 0.98
 _LONGEST_HOLE = 8
 _WIDEST_LAG_S, _USUAL_LEADS_S, _TYPICAL_LEAD_S = 2.0, (-0.1, 0.25), 0.1
@@ -40,6 +39,7 @@ def screen(data: Dataset, rows: Ints, excluded: Mapping[int, str]) -> tuple[list
     seconds = len(rows) * data.inputs.bin_ns / 1e9
     reasons = {str(channel): "dead" for channel in _dead(data)}
     active: list[int] = []
+    calm = ~array_artefacts(data)[0][rows]
     unit_counts = np.empty((len(data.electrodes), len(rows)), np.float32)
     for electrode, name in enumerate(map(_name, data.electrodes)):
         counts = data.signal(electrode, ())[rows]
@@ -51,8 +51,8 @@ def screen(data: Dataset, rows: Ints, excluded: Mapping[int, str]) -> tuple[list
         elif not known.std():
             reasons[name] = "constant"
         else:
-            centred = np.nan_to_num(counts - known.mean())
-            unit_counts[len(active)] = centred / np.linalg.norm(centred)
+            centred = np.nan_to_num(counts - known.mean()) * calm  # An artefact makes all electrodes look alike.
+            unit_counts[len(active)] = centred / (np.linalg.norm(centred) or 1.0)
             active.append(electrode)
     correlation = unit_counts[: len(active)] @ unit_counts[: len(active)].T
     kept: list[int] = []

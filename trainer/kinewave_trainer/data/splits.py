@@ -1,5 +1,6 @@
 """Which rows fit, which validate and which are held out for the test."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,12 @@ from kinewave.base.arrays import Ints
 from kinewave.base.clock import SECOND_NS
 from kinewave.base.errors import KinewaveError
 from kinewave.model.spec import MAX_LAG
-from kinewave.recording.data import Recording
 from kinewave_trainer.data.dataset import Dataset
 
 FOLDS = 4
 LEAST_ROWS = 60
+_LARGEST_FOLD = 0.75
+_MOST_SEARCHED_ROWS, _SAMPLED_STRETCH = 65_536, 2000
 STRETCH_NS = 2 * SECOND_NS
 """Where there are no trials, stretches this long stand in for them: about a reach of the paper."""
 
@@ -38,18 +40,6 @@ class Split:
     def fitted_rows(self) -> Ints:
         """The rows that some fold is fitted on."""
         return self.fit_rows(self.validated[0]) if len(self.validated) == 1 else self.rows
-
-
-def first_test_row(recording: Recording, test_fraction: float, bin_ns: int, by_trials: bool) -> int:
-    """Return the row at which the held-out end of a recording begins."""
-    if not test_fraction:
-        return len(recording.bins(bin_ns))
-    trials = recording.trial_rows(bin_ns)
-    trials = trials[trials[:, 1] > trials[:, 0]]
-    trained = round(len(trials) * (1 - test_fraction))
-    if by_trials and 4 <= trained < len(trials):
-        return int(trials[trained, 0])
-    return recording.row_at(1 - test_fraction, bin_ns)
 
 
 def usable_rows(data: Dataset) -> Ints:
@@ -83,9 +73,32 @@ def paper_split(data: Dataset) -> Split:
     return Split(np.concatenate(trials), (slice(0, cut), slice(cut, int(edges[-1]))), (1,), edges[:-1], True)
 
 
-def contiguous_folds(data: Dataset) -> Split:
-    """Validate on each quarter in turn, decoding it continuously."""
-    rows = usable_rows(data)
-    edges = np.linspace(0, len(rows), FOLDS + 1).astype(int).tolist()
+def _session_edges(data: Dataset, rows: Ints) -> list[int]:
+    """Group sessions into folds of about one size. Return nothing if one would hold nearly all the rows."""
+    edges = np.unique(np.searchsorted(rows, data.sessions))
+    if len(edges) > FOLDS + 1:
+        edges = np.unique(edges[np.abs(edges - np.linspace(0, len(rows), FOLDS + 1)[:, None]).argmin(axis=1)])
+    sizes = np.diff(edges)
+    return edges.tolist() if sizes.max() <= _LARGEST_FOLD * len(rows) and sizes.min() >= LEAST_ROWS else []
+
+
+def _continuous(rows: Ints, edges: Sequence[int]) -> Split:
     restarts = np.flatnonzero(np.diff(rows) > MAX_LAG) + 1
-    return Split(rows, tuple(map(slice, edges, edges[1:])), tuple(range(FOLDS)), restarts, False)
+    return Split(rows, tuple(map(slice, edges, edges[1:])), tuple(range(len(edges) - 1)), restarts, False)
+
+
+def contiguous_folds(data: Dataset) -> Split:
+    """Validate on each session in turn, or on each quarter of a single one, decoding it continuously."""
+    rows = usable_rows(data)
+    return _continuous(rows, _session_edges(data, rows) or np.linspace(0, len(rows), FOLDS + 1).astype(int).tolist())
+
+
+def sampled(split: Split) -> Split:
+    """Keep evenly spaced stretches of each fold, so that a search's time and memory do not grow with the data."""
+    if len(split.rows) <= _MOST_SEARCHED_ROWS:
+        return split
+    kept, share = [], _MOST_SEARCHED_ROWS / len(split.rows)
+    for block in split.blocks:
+        parts = np.array_split(split.rows[block], max(round(share * (block.stop - block.start) / _SAMPLED_STRETCH), 1))
+        kept.append(np.concatenate([part[: max(int(share * len(part)), LEAST_ROWS)] for part in parts]))
+    return _continuous(np.concatenate(kept), np.cumsum([0, *map(len, kept)]).tolist())

@@ -1,19 +1,22 @@
 """Recordings made ready for a search: cut, binned, split and screened, with their test parts kept apart."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kinewave.base.clock import DEFAULT_BIN_NS, MILLISECOND_NS
 from kinewave.base.errors import KinewaveError, warn
-from kinewave.decoding.scoring import Evaluation, run_evaluation
+from kinewave.decoding.scoring import Evaluation, join_evaluations, run_evaluation
 from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
-from kinewave_trainer.data.dataset import Dataset, build_dataset
-from kinewave_trainer.data.intention import with_intention
+from kinewave.recording.intention import usual_hold_radius, with_intention
+from kinewave_trainer.data.binning import build_dataset
+from kinewave_trainer.data.dataset import Dataset
+from kinewave_trainer.data.likeness import differences
 from kinewave_trainer.data.screening import best_uniform_lag, check_clock, screen
-from kinewave_trainer.data.splits import Split, first_test_row
+from kinewave_trainer.data.splits import Split
 from kinewave_trainer.settings import Settings
 
 _ENOUGH_SECONDS = 45
@@ -26,8 +29,9 @@ class Needs:
     """How a method wants its data."""
 
     split: Callable[[Dataset, Settings], Split]
-    components: int = 0
-    """The principal components of each waveform that it may use."""
+    waveforms: int | Model = 0
+    """The number of principal components of each waveform that it may use, or the model whose features it keeps."""
+    has_prior: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,17 +50,14 @@ class TrainingData:
     electrodes: list[int]
     """The usable ones, as indices into `data.electrodes`. The best-fitting come first."""
 
-    def test(self, model: Model) -> Evaluation | None:
+    def tests(self, model: Model) -> list[Evaluation]:
         """Decode each recording from its start, as a service would, and keep the held-out part."""
-        if not self.settings.test_fraction:
-            return None
-        parts = [run_evaluation(model, *pair, quiet=True) for pair in zip(self.recordings, self.test_rows, strict=True)]
-        return Evaluation(
-            np.concatenate([part.truth for part in parts]),
-            np.concatenate([part.values for part in parts]),
-            np.concatenate([part.regions for part in parts]),
-            [trial for part in parts for trial in part.trials],
-        )
+        pairs = zip(self.recordings, self.test_rows, strict=True) if self.settings.test_fraction else ()
+        return [run_evaluation(model, *pair, quiet=True) for pair in pairs]
+
+    def test(self, model: Model) -> Evaluation | None:
+        """Score all the held-out parts as one."""
+        return join_evaluations(self.tests(model))
 
     def check_test_trials(self) -> None:
         """Fail now, not after the searches, if the held-out part has too few trials to compare models on."""
@@ -67,13 +68,17 @@ class TrainingData:
         if count < 2:
             raise KinewaveError(f"the held-out part has {count} trial(s) with kinematics; at least 2 are needed")
 
-    def doubts(self) -> list[str]:
+    @property
+    def seconds(self) -> float:
+        """The time that is trained on."""
+        return len(self.split.rows) * self.data.inputs.bin_ns / 1e9
+
+    def doubts(self, has_prior: bool = False) -> list[str]:
         """Say so, here and in a warning, if there is too little data for a model to be trusted."""
         bins = len(self.split.rows)
-        seconds = bins * self.data.inputs.bin_ns / 1e9
-        if seconds >= _ENOUGH_SECONDS and bins >= _ENOUGH_BINS_PER_CHANNEL * len(self.electrodes):
+        if self.seconds >= _ENOUGH_SECONDS and (has_prior or bins >= _ENOUGH_BINS_PER_CHANNEL * len(self.electrodes)):
             return []
-        doubt = f"too little data: {seconds:.1f} s ({bins:,} bins) to train {len(self.electrodes)} channels on"
+        doubt = f"too little data: {self.seconds:.1f} s ({bins:,} bins) to train {len(self.electrodes)} channels on"
         warn(f"{doubt}; the model will be unreliable, so record several minutes")
         return [doubt]
 
@@ -86,28 +91,34 @@ def _bin_ns(recordings: Sequence[Recording], bin_ms: float | None) -> int:
     return bin_ns
 
 
-def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs) -> TrainingData:
+def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs, threads: Executor) -> TrainingData:
     """Do everything that comes before a search."""
     if not recordings:
         raise KinewaveError("give at least one recording to train on")
-    if settings.intention:
-        recordings = [with_intention(recording, settings.hold_radius) for recording in recordings]
     bin_ns = _bin_ns(recordings, settings.bin_ms)
     settings = replace(settings, bin_ms=bin_ns / MILLISECOND_NS)
     if settings.equations == "auto":
-        joint = all(recording.layout or recording.feature_count for recording in recordings)
-        settings = replace(settings, equations="joint" if joint else "counts")
+        bare = [recording.name for recording in recordings if not (recording.layout or recording.feature_count)]
+        if 0 < len(bare) < len(recordings):
+            warn(f"{', '.join(bare)} has no waveforms, so those of the others are not used: this is a counts model")
+        settings = replace(settings, equations="counts" if bare else "joint")
     if settings.noise != "constant" and settings.equations != "joint":
         raise KinewaveError("--noise count-dependent is a model of waveform moments, and needs --equations joint")
     for recording in recordings:
         recording.truth(settings.target, bin_ns)  # Fails with the cause if there is nothing to train on.
     by_trials = settings.preset == "paper"
-    test_rows = [first_test_row(recording, settings.test_fraction, bin_ns, by_trials) for recording in recordings]
+    test_rows = [recording.first_test_row(settings.test_fraction, bin_ns, by_trials) for recording in recordings]
     if not all(test_rows):
         raise KinewaveError(f"--test-fraction {settings.test_fraction:g} leaves nothing to train on")
     parts = [recording.before_row(row, bin_ns) for recording, row in zip(recordings, test_rows, strict=True)]
-    data = build_dataset(parts, settings.equations, settings.target, bin_ns, needs.components)
+    if settings.intention:
+        radius = usual_hold_radius(parts) if settings.hold_radius is None else settings.hold_radius
+        settings = replace(settings, hold_radius=radius)
+        recordings, parts = ([with_intention(one, radius) for one in own] for own in (recordings, parts))
+    data = build_dataset(parts, settings.equations, settings.target, bin_ns, needs.waveforms, threads)
     split = needs.split(data, settings)
+    for difference in differences(parts, data, settings):
+        warn(difference)
     excluded = {channel: "switched off" for recording in recordings for channel in recording.switched_off}
     excluded |= {int(one): "excluded" for one in settings.exclude.split(",") if one}
     usable, set_aside = screen(data, split.fitted_rows, excluded)

@@ -7,8 +7,8 @@ import numpy as np
 
 from kinewave.base.arrays import Array, Floats
 from kinewave.base.errors import KinewaveError
-from kinewave.model.spec import Inputs, describe_payload
-from kinewave.recording.data import Recording, Segment
+from kinewave.model.spec import Inputs, Model, describe_payload
+from kinewave.recording.data import Recording
 from kinewave.recording.events import Events
 from kinewave.signals.features import extract_features, feature_names, make_extractor, settle_polarity
 
@@ -36,41 +36,61 @@ def event_features(events: Events, inputs: Inputs, components: Floats | None = N
 
 def waveform_inputs(recordings: Sequence[Recording], inputs: Inputs, components: int) -> Inputs:
     """Settle what a joint model needs with each event."""
-    first = recordings[0]
-    if first.layout:
-        events = max((segment.events for segment in first.segments), key=len)
+    last = recordings[-1]
+    if last.layout:
+        events = max((segment.events for segment in last.segments), key=len)
         sample = events[:: 1 + len(events) // _POLARITY_SAMPLE].snippets
         assert sample
         inputs = replace(
             inputs,
-            features=feature_names(first.layout, min(components, first.layout.wires * first.layout.samples)),
-            layout=first.layout,
+            features=feature_names(last.layout, min(components, last.layout.wires * last.layout.samples)),
+            layout=last.layout,
             polarity=settle_polarity(sample.load()),
-            gains_uv={channel: tuple(gains) for channel, gains in first.gains_uv.items()},
+            gains_uv={channel: tuple(gains) for channel, gains in last.gains_uv.items()},
         )
     else:
-        inputs = replace(inputs, features=tuple(f"f{index + 1}" for index in range(first.feature_count)))
+        inputs = replace(inputs, features=tuple(f"f{index + 1}" for index in range(last.feature_count)))
     if not inputs.features:
-        raise KinewaveError(f"--equations joint needs waveforms or features, and {first.name} has neither")
+        raise KinewaveError(f"--equations joint needs waveforms or features, and {last.name} has neither")
     for other in recordings:
         if not inputs.accepts(other.layout, other.feature_count):
             found = describe_payload(other.layout, other.feature_count)
-            raise KinewaveError(f"{first.name} has {inputs.payload}, but {other.name} has {found}")
+            raise KinewaveError(f"{last.name} has {inputs.payload}, but {other.name} has {found}")
     return inputs
 
 
-def fit_components(segments: Sequence[Segment], inputs: Inputs) -> Floats | None:
+def inherited_inputs(recordings: Sequence[Recording], inputs: Inputs, earlier: Model) -> tuple[Inputs, Floats | None]:
+    """Measure waveforms as an earlier model does, with its polarity and components."""
+    then = earlier.header.inputs
+    if not all(then.accepts(one.layout, one.feature_count) for one in recordings):
+        raise KinewaveError(f"the model to refit needs {then.payload}")
+    now = (
+        waveform_inputs(recordings, inputs, then.components) if then.layout else replace(inputs, features=then.features)
+    )
+    if (stored := earlier.matrices.components) is None:
+        return now, None
+    own = dict(zip(then.channels, stored * then.polarity * now.polarity, strict=True))
+    return now, np.array([own.get(channel, np.zeros_like(stored[0])) for channel in now.channels])
+
+
+def fit_components(recordings: Sequence[Recording], inputs: Inputs) -> Floats | None:
     """Return each electrode's leading principal components, from an even sample of its snippets."""
     if not (inputs.layout and inputs.components):
         return None
-    step = 1 + sum(len(segment.events) for segment in segments) // (_COMPONENT_SAMPLE * len(inputs.channels))
-    sample = [segment.events[::step] for segment in segments]
-    channel = np.concatenate([events.channel for events in sample])
+    segments = [(day, segment) for day, recording in enumerate(recordings) for segment in recording.segments]
+    step = 1 + sum(len(segment.events) for _, segment in segments) // (_COMPONENT_SAMPLE * len(inputs.channels))
+    sample = [segment.events[::step] for _, segment in segments]
+    channel, days = (
+        np.concatenate([one.channel for one in sample]),
+        np.repeat([day for day, _ in segments], list(map(len, sample))),
+    )
     waves = np.concatenate([events.snippets.load() for events in sample if events.snippets]).reshape(len(channel), -1)
     components = np.zeros((len(inputs.channels), inputs.components, waves.shape[1]))
     for row, one in enumerate(inputs.channels):
-        own = inputs.polarity * waves[channel == one].astype(np.float64)
-        if len(own) > inputs.components:
+        if len(rows := np.flatnonzero(channel == one)) > inputs.components:
+            own = inputs.polarity * waves[rows].astype(np.float64)
+            _, day, counts = np.unique(days[rows], return_inverse=True, return_counts=True)
+            own /= np.maximum(np.bincount(day, np.ptp(own, axis=1)) / counts, 1e-30)[day, None]  # Days differ in size.
             own -= np.median(own, axis=0)
             sizes = np.linalg.norm(own, axis=1)
             own = own[sizes <= np.quantile(sizes, 0.99)]  # A few artefacts would make components of their own.

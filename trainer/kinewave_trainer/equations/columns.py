@@ -1,17 +1,18 @@
 """Form equations' observations over a whole dataset, as the decoder does bin by bin."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
-from kinewave.base.arrays import Floats, Ints
-from kinewave.base.compiled import kernel
-from kinewave.decoding.planning import baseline_rate
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.compiled import kernel, summing_kernel
 from kinewave.signals.transforms import CODES, Transform, transform
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.data.scaling import centre_and_scale, standardised
 from kinewave_trainer.equations.candidates import Candidate
+
+Scaling = tuple[float, float]
+"""A column's mean and scale."""
 
 
 @kernel
@@ -30,55 +31,59 @@ def transformed(
 
 
 @kernel
-def _windows(signal: Floats, mean: float, age: Ints, lag: int, width: int, out: Floats) -> None:
-    """Average as the decoder does: what is missing, or before the segment, counts as the mean."""
-    running = np.empty(len(signal))
+def _running_sums(signal: Floats, mean: float, age: Ints) -> None:
+    """Sum in place as the decoder does: what is missing, or before the segment, counts as the mean."""
+    total = 0.0
     for row in range(len(signal)):
         step = signal[row] - mean
-        running[row] = (running[row - 1] if age[row] else 0.0) + (0.0 if np.isnan(step) else step)
+        signal[row] = total = (total if age[row] else 0.0) + (0.0 if np.isnan(step) else step)
+
+
+@summing_kernel
+def _window(
+    running: Floats, mean: float, age: Ints, rows: Ints, lag: int, width: int, squared: bool, out: Floats
+) -> Scaling:
+    """Write a window's mean, or its square, in these rows. Return the column's mean and standard deviation."""
+    total = squares = 0.0
+    share = 1.0 / width
+    for at in range(len(rows)):
+        row = rows[at]
         latest = running[row - lag] if age[row] >= lag else 0.0
-        out[row] = (latest - (running[row - lag - width] if age[row] >= lag + width else 0.0)) / width + mean
-
-
-@kernel
-def _remove_baseline(values: Floats, age: Ints, rate: float) -> None:
-    baseline = 0.0
-    for row in range(len(values)):
-        baseline = baseline if age[row] else 0.0
-        values[row] -= baseline
-        baseline += rate * values[row]
-
-
-def _series(data: Dataset, equation: Candidate, signal: Floats) -> Floats:
-    if equation.width:
-        _windows(
-            signal,
-            data.spec(*equation.signal).mean,
-            data.age,
-            equation.lag,
-            equation.width,
-            lagged := np.empty_like(signal),
-        )
-    else:
-        lagged = np.where(data.age >= equation.lag, np.roll(signal, equation.lag), np.nan)
-    return transformed(lagged, equation.transform, equation.knots, equation.values)
+        value = (latest - (running[row - lag - width] if age[row] >= lag + width else 0.0)) * share + mean
+        out[at] = value * value if squared else value
+        total += out[at]
+    for at in range(len(rows)):
+        squares += (out[at] - total / len(rows)) ** 2
+    return total / len(rows), np.sqrt(squares / len(rows))
 
 
 def columns(
     data: Dataset,
     equations: Sequence[Candidate],
     rows: Ints,
-    baseline_s: float | None = None,
-    out: Floats | None = None,
-) -> tuple[Floats, list[tuple[float, float]]]:
-    """Return the observations as the decoder forms them (N × rows), and each one's mean and scale."""
-    out, scaling = np.empty((len(equations), len(rows))) if out is None else out, []
-    signal_of = lru_cache(maxsize=1)(data.signal)
-    for index, equation in enumerate(equations):
-        series = _series(data, equation, signal_of(*equation.signal))
-        scaling.append(centre_and_scale(series[rows]))
-        series = standardised(series, *scaling[-1])
-        if baseline_s:
-            _remove_baseline(series, data.age, baseline_rate(baseline_s, data.inputs.bin_ns))
-        series.take(rows, out=out[index], mode="clip")
-    return out, scaling
+    out: Array | None = None,
+    scalings: Sequence[Scaling] = (),
+) -> tuple[Array, list[Scaling]]:
+    """Return the observations as the decoder forms them (N × rows), and their scalings, unless those are given."""
+    out, found, scratch = np.empty((len(equations), len(rows))) if out is None else out, [], np.empty(len(rows))
+    formed, signal = None, scratch
+    for index, one in enumerate(equations):
+        if formed != (formed := (one.signal, bool(one.width))):
+            signal = data.signal(*one.signal)
+            if one.width:
+                _running_sums(signal, data.spec(*one.signal).mean, data.age)
+        if one.width:
+            assert one.transform in ("identity", "square")
+            window = one.lag, one.width, one.transform == "square"
+            mean, spread = _window(signal, data.spec(*one.signal).mean, data.age, rows, *window, scratch)
+            found.append(
+                scalings[index] if scalings else (mean, spread if 1e-12 * abs(mean) < spread < np.inf else 1.0)
+            )
+            scratch -= found[-1][0]
+            np.multiply(scratch, 1 / found[-1][1], out=out[index], casting="same_kind")
+        else:
+            lagged = np.where(data.age[rows] >= one.lag, signal[rows - one.lag], np.nan)
+            series = transformed(lagged, one.transform, one.knots, one.values)
+            found.append(scalings[index] if scalings else centre_and_scale(series))
+            out[index] = standardised(series, *found[-1])
+    return out, found

@@ -15,6 +15,9 @@ from kinewave_trainer.data.dataset import Dataset
 
 Hidden = Literal["change", "position", "lead"]
 """The target's rate of change (acceleration), its integral, and its value a little later."""
+HIDDEN: dict[str, tuple[Hidden, ...]] = {"velocity": ("change", "position", "lead"), "position": ("change", "lead")}
+"""For each target, in the order in which a search adds them."""
+
 _REDUNDANT_BELOW = 1e-6
 _LEAD_NS = 150_000_000
 _LEAK_NS = 1_000_000_000
@@ -37,7 +40,6 @@ class StateModel:
     shrinkage: float = 0.0
     """Added to the noise variance of each count equation, whose whole variance is 1."""
     waveform_shrinkage: float = 0.0
-    baseline_s: float | None = None
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ from kinewave.base.errors import KinewaveError
 from kinewave.model.file import freeze
 from kinewave.model.spec import DecoderKind, Equation, Header, Matrices, Model, output_names
 from kinewave.signals.families import Family
-from kinewave.signals.features import feature_names
+from kinewave.signals.features import feature_names, grows_with_size
 from kinewave_trainer.algebra import independent, inverse, pseudo_inverse
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.equations.candidates import Candidate
 from kinewave_trainer.equations.columns import columns
 from kinewave_trainer.fitting.count_noise import FittedEquations, fit_per_event
 from kinewave_trainer.fitting.dynamics import StateModel, adjusted, fit_dynamics, observed_states
+from kinewave_trainer.fitting.tracking import fit_tracking
 
 MOST_EQUATIONS = 5500
 """The noise matrix of many more would not fit in a model file."""
@@ -29,13 +30,15 @@ _QUIET_SHARE = 0.25
 
 
 class Formed(NamedTuple):
-    """N equations whose columns have been formed."""
+    """N equations whose columns have been formed and centred, with all that fitting needs of them and of q states."""
 
     scaled: Sequence[Scaled]
-    values: Floats
-    """N × rows."""
-    products: Floats
-    """N × N: the columns' products with each other, summed over the rows."""
+    covariance: Floats
+    """N × N."""
+    with_states: Floats
+    """N × q."""
+    state_mean: Floats
+    state_covariance: Floats
 
 
 def most_equations(rows: int, model: StateModel | None) -> int:
@@ -57,12 +60,23 @@ def shrinkage_of(data: Dataset, equations: Sequence[Candidate], model: StateMode
     )
 
 
+def rescaled_outputs(matrices: Matrices, units: Floats) -> Matrices:
+    """Return the filter whose outputs are these multiples of this one's. Its hidden states keep their scale."""
+    assert matrices.information is not None
+    q, d = len(matrices.information), len(matrices.information if matrices.prior is None else matrices.prior)
+    up = np.r_[units, np.ones(d - len(units))]
+    down, into_y = 1 / up[:q], "weights" if matrices.readout is None else "readout"
+    factors = {"mean": units, into_y: down[:, None], "loading": down, "information": np.outer(down, down)}
+    factors |= {"transition": np.outer(up, 1 / up), "process_noise": np.outer(up, up), "prior": np.outer(up, up)}
+    present = {name: matrix for name in factors if (matrix := getattr(matrices, name)) is not None}
+    return replace(matrices, **{name: matrix * factors[name] for name, matrix in present.items()})
+
+
 def assemble(
     data: Dataset,
     decoder: DecoderKind,
     scaled: Sequence[Scaled],
     matrices: Matrices,
-    baseline_s: float | None = None,
     taps: Sequence[tuple[int, int]] = (),
 ) -> Model:
     """Freeze a model, as yet with no provenance."""
@@ -72,6 +86,11 @@ def assemble(
         feature < len(feature_names(inputs.layout)) for one, _ in scaled for feature in one.family
     ):
         inputs, components = replace(inputs, features=feature_names(inputs.layout)), None  # No bin should pay for them.
+    tracking = patterns = None
+    if data.levelling:
+        sized = any(grows_with_size(inputs.features[feature]) for one, _ in scaled for feature in one.family)
+        tracking, patterns = fit_tracking(data, list(signals), sized)
+        matrices = rescaled_outputs(matrices, data.levelling.units)
     header = Header(
         decoder=decoder,
         target=data.target,
@@ -83,23 +102,23 @@ def assemble(
             for one, scaling in scaled
         ),
         provenance={},
-        baseline_s=baseline_s,
         taps=tuple(taps),
+        tracking=tracking,
     )
-    return freeze(header, replace(matrices, components=components))
+    return freeze(header, replace(matrices, components=components, patterns=patterns))
 
 
-def _stored_order(equation: Candidate) -> tuple[int, int, Family, int, int]:
+def stored_order(equation: Candidate) -> tuple[int, int, Family, int, int]:
+    """Return the key by which a model lists its equations."""
     return equation.electrode, len(equation.family), equation.family, equation.rank, equation.lag
 
 
-def _constant_noise(data: Dataset, formed: Formed, states: Floats, model: StateModel | None) -> FittedEquations:
+def _constant_noise(data: Dataset, formed: Formed, model: StateModel | None) -> FittedEquations:
     """Return the equations that are not copies of others, with their B and U."""
-    scaled, values, products = formed
-    order = sorted(range(len(scaled)), key=lambda index: _stored_order(scaled[index][0]))
-    covariance = states.T @ states / len(states)
-    loading = (values @ states / len(states) @ pseudo_inverse(covariance))[order]
-    noise = products[np.ix_(order, order)] / len(states) - loading @ covariance @ loading.T
+    scaled = formed.scaled
+    order = sorted(range(len(scaled)), key=lambda index: stored_order(scaled[index][0]))
+    loading = (formed.with_states @ pseudo_inverse(formed.state_covariance))[order]
+    noise = formed.covariance[np.ix_(order, order)] - loading @ formed.state_covariance @ loading.T
     noise[np.diag_indices_from(noise)] += shrinkage_of(data, [scaled[index][0] for index in order], model)
     kept = np.flatnonzero(independent(noise)) if scaled else np.empty(0, int)
     return [scaled[order[index]] for index in kept.tolist()], loading[kept], noise[np.ix_(kept, kept)]
@@ -113,10 +132,13 @@ def fit_model(
     count_dependent: bool = False,
 ) -> Model:
     """Form the columns of as many equations as the rows can support, and fit them."""
-    equations = sorted(equations[: most_equations(len(rows), state_model)], key=_stored_order)
+    equations = sorted(equations[: most_equations(len(rows), state_model)], key=stored_order)
     constant = [equation for equation in equations if not (count_dependent and equation.family)]
-    values, scalings = columns(data, constant, rows, state_model.baseline_s if state_model else None)
-    formed = Formed(list(zip(constant, scalings, strict=True)), values, values @ values.T)
+    values, scalings = columns(data, constant, rows)
+    states = observed_states(data, state_model or StateModel())[rows]
+    states -= (mean := states.mean(axis=0))
+    products = values @ values.T / len(rows), values @ states / len(rows)
+    formed = Formed(list(zip(constant, scalings, strict=True)), *products, mean, states.T @ states / len(rows))
     return fit_formed(data, formed, rows, state_model, [one for one in equations if count_dependent and one.family])
 
 
@@ -127,10 +149,9 @@ def fit_formed(
 
     `per_event` lists further moments, whose noise is to follow each bin's count.
     """
-    states = observed_states(data, state_model or StateModel())
-    mean = states[rows].mean(axis=0)
-    centred = states - mean
-    scaled, loading, noise = _constant_noise(data, formed, centred[rows], state_model)
+    mean = formed.state_mean
+    centred = observed_states(data, state_model or StateModel()) - mean
+    scaled, loading, noise = _constant_noise(data, formed, state_model)
     fixed = len(scaled)
     if per_event:
         scaled, loading, noise = fit_per_event(data, per_event, rows, centred[rows], (scaled, loading, noise))
@@ -155,4 +176,4 @@ def fit_formed(
     matrices = replace(
         matrices, transition=dynamics.transition, process_noise=dynamics.process_noise, prior=dynamics.prior
     )
-    return assemble(data, "kalman", scaled, matrices, state_model.baseline_s)
+    return assemble(data, "kalman", scaled, matrices)

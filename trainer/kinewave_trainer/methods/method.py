@@ -1,8 +1,7 @@
 """What a training method is, and what it reports as it goes."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from kinewave.model.spec import Model
 from kinewave_trainer.data.training_data import Needs, TrainingData
@@ -17,6 +16,10 @@ class Stage:
     name: str
     equations: list[Candidate]
     risks: list[float] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)
+    """In an elimination, the number of equations at each of those."""
+    contributions: list[float] = field(default_factory=list)
+    """In an elimination, how much the risk would rise without each of the equations that are left."""
 
     def __str__(self) -> str:
         return f"{self.name}: {len(self.equations)} equations, risk {self.risks[0]:.4g} -> {self.risks[-1]:.4g}"
@@ -34,8 +37,5 @@ class Method:
     """What it does, in a few words."""
     needs: Needs
     fit: Fit
-
-
-def as_one_task(search: Callable[[TrainingData, Executor, Progress], Fitted]) -> Fit:
-    """Run a search whose steps depend on each other on one machine's threads, which are sent no recordings."""
-    return lambda prepared, workers, progress: workers.whole(search, replace(prepared, recordings=()), progress)
+    rival: str | None = None
+    """A method that may do better on short data, and is then run too, to say so."""

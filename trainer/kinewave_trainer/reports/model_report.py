@@ -11,9 +11,10 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from kinewave.decoding.scoring import Evaluation, run_evaluation
-from kinewave.model.spec import MAX_LAG
+from kinewave.model.spec import MAX_LAG, Model
 from kinewave.recording.data import Recording
 from kinewave_trainer.methods.method import Stage
+from kinewave_trainer.reports.days import accuracy_by_day, changed_electrodes, electrode_changes, electrode_ratios
 from kinewave_trainer.reports.page import BLUE, GREY, styled, write_page
 from kinewave_trainer.training import Training
 
@@ -52,6 +53,21 @@ def _risk(stages: Sequence[Stage]) -> Figure:
     return drawing
 
 
+def _elimination(stage: Stage, model: Model) -> Figure:
+    """Plot the risk as equations are taken out, and what each electrode's remaining ones are worth."""
+    drawing = Figure(figsize=(11, 3.2), layout="constrained")
+    path, bars = drawing.subplots(1, 2, width_ratios=(1, 2.4))
+    path.plot(stage.sizes, stage.risks, color=BLUE, marker="o", markersize=3)
+    path.set(xlabel="equations left", ylabel="risk")
+    path.invert_xaxis()
+    _, electrode = np.unique([one.electrode for one in stage.equations], return_inverse=True)
+    worth = np.bincount(electrode, stage.contributions) * 100 / stage.risks[-1]
+    names = [channel for channel, _ in sorted({(one.channel, one.unit or 0) for one in model.header.signals})]
+    bars.bar(names[: len(worth)], worth[: len(names)], color=BLUE)
+    bars.set(xlabel="electrode", ylabel="contribution (% of the risk)")
+    return drawing
+
+
 def _cell(equations: list[dict[str, Any]]) -> dict[str, str]:
     lag = float(np.mean([equation["lag"] for equation in equations]))
     colour = to_hex(colormaps["Blues"](0.2 + 0.7 * min(lag / MAX_LAG, 1)))
@@ -76,13 +92,19 @@ def _grid(model: dict[str, Any]) -> dict[str, Any]:
 def write_model_report(path: Path, training: Training, recordings: Sequence[Recording], warnings: list[str]) -> None:
     """Write traces, the search's risk, the map of equations and the channels set aside."""
     model = training.model.describe()
+    names, ratios = [recording.name for recording in recordings], electrode_ratios(training)
+    pruned = next((stage for stage in training.stages if stage.sizes), None)
     test = training.test or run_evaluation(training.model, recordings[0])
     with styled():
         write_page(
             path,
             "model.html",
             model=model,
-            names=[recording.name for recording in recordings],
+            names=names,
+            by_day=accuracy_by_day(training, names) if training.test and (ratios or training.earlier) else None,
+            changes=electrode_changes(ratios, model["channels"], names) if ratios else None,
+            changed=changed_electrodes(ratios, model["channels"]),
+            elimination=pruned and _elimination(pruned, training.model),
             warnings=warnings,
             set_aside=model["provenance"]["set_aside"],
             traces=_traces(test, model["outputs"], model["bin_ms"] / 1000),

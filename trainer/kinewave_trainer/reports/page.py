@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from kinewave.base.atomic import replacing
-from kinewave.recording.accuracy import figure
+from kinewave.recording.accuracy import figure, score_line
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9771e", "#777777"
 _STYLE: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "svg.hashsalt": "kinewave"}
@@ -32,6 +32,6 @@ def write_page(path: Path, template: str, **values: object) -> None:
     """Write a page, whole or not at all."""
     loader = PackageLoader("kinewave_trainer.reports")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters |= {"embedded": _embedded, "figure": figure}
+    environment.filters |= {"embedded": _embedded, "figure": figure, "score_line": score_line}
     with replacing(path) as scratch:
         scratch.write_text(environment.get_template(template).render(values), encoding="utf-8", errors="replace")

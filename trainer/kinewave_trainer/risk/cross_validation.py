@@ -1,6 +1,7 @@
 """Everything about a search that does not depend on which equations are chosen."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -40,9 +41,28 @@ class CrossValidation:
     split: Split
     state_model: StateModel | None
     """None for OLE."""
-    regressors: Floats
-    """(1 + q) × R: ones, then the observed states less their overall mean."""
-    folds: tuple[Fold, ...]
+    states: Floats
+    """T × Q, less `centre`: the target, then the hidden states that may be chosen, then anything else to regress."""
+    centre: Floats
+    step: int
+    """Only every this many rows are fitted on, since windows overlap. All are validated on."""
+    moments: Floats
+    """blocks × (1 + Q) × (1 + Q): the products of `regressors` in the rows that are fitted on."""
+    folds: tuple[Fold, ...] = ()
+
+    def regressors(self, rows: Ints) -> Floats:
+        """Return ones, and then the states: (1 + Q) × rows."""
+        return np.vstack([np.ones(len(rows)), self.states[rows].T])
+
+    @cached_property
+    def block_regressors(self) -> list[Floats]:
+        """`regressors` in the rows of each block that are fitted on."""
+        return [self.regressors(self.split.rows[block][:: self.step]) for block in self.split.blocks]
+
+    @property
+    def observed(self) -> int:
+        """How many of the states the equations depend on: q."""
+        return int(self.data.truth.shape[1]) * (1 + len(self.state_model.hidden if self.state_model else ()))
 
     @property
     def fitted_blocks(self) -> list[int]:
@@ -53,6 +73,22 @@ class CrossValidation:
     def capacity(self) -> int:
         """The most equations that every fold can fit."""
         return most_equations(min(fold.size for fold in self.folds), self.state_model)
+
+    def refitted(self, model: StateModel | None) -> "CrossValidation":
+        """Fit each fold's state equation, and lay out its validation runs."""
+        split, (p, bin_ns) = self.split, (self.data.truth.shape[1], self.data.inputs.bin_ns)
+        q, folds = p * (1 + len(model.hidden if model else ())), []
+        for block in split.validated:
+            others = tuple(other for other in range(len(split.blocks)) if other != block)
+            moments = self.moments[list(others), : 1 + q, : 1 + q].sum(axis=0)
+            mean = moments[0, 1:] / moments[0, 0]
+            covariance, centred = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean), self.states[:, :q] - mean
+            fitted = fit_dynamics(centred, split.fit_rows(block), model) if model else None
+            dynamics = adjusted(fitted, model, p, bin_ns) if fitted and model else None
+            runs = _runs(split, split.blocks[block], centred[split.rows[split.blocks[block]], :p], dynamics)
+            states = mean, covariance, pseudo_inverse(covariance)
+            folds.append(Fold(others, split.blocks[block], round(moments[0, 0]), *states, fitted, dynamics, runs))
+        return replace(self, state_model=model, folds=tuple(folds))
 
     def retuned(self, model: StateModel) -> "CrossValidation":
         """Change a state model in anything but its order and its hidden states, which need a refit."""
@@ -80,33 +116,11 @@ def _runs(split: Split, block: slice, truth: Floats, dynamics: Dynamics | None) 
     return Runs(starts[order], lengths[order], initial[order], covariance, np.ascontiguousarray(truth))
 
 
-def make_validation(data: Dataset, split: Split, state_model: StateModel | None) -> CrossValidation:
-    """Fit each fold's state equation, and lay out its validation runs."""
-    states = observed_states(data, state_model or StateModel())
-    states = states - states[split.rows].mean(axis=0)
-    folds = []
-    for block in split.validated:
-        rows, validated = split.fit_rows(block), split.blocks[block]
-        mean = states[rows].mean(axis=0)
-        centred = states - mean
-        covariance = centred[rows].T @ centred[rows] / len(rows)
-        fitted = fit_dynamics(centred, rows, state_model) if state_model else None
-        dynamics = (
-            adjusted(fitted, state_model, data.truth.shape[1], data.inputs.bin_ns) if fitted and state_model else None
-        )
-        truth = centred[split.rows[validated], : data.truth.shape[1]]
-        folds.append(
-            Fold(
-                fit_blocks=tuple(other for other in range(len(split.blocks)) if other != block),
-                validated_rows=validated,
-                size=len(rows),
-                state_mean=mean,
-                state_covariance=covariance,
-                state_precision=pseudo_inverse(covariance),
-                fitted=fitted,
-                dynamics=dynamics,
-                runs=_runs(split, validated, truth, dynamics),
-            )
-        )
-    regressors = np.vstack([np.ones(len(split.rows)), states[split.rows].T])
-    return CrossValidation(data, split, state_model, np.ascontiguousarray(regressors), tuple(folds))
+def make_validation(
+    data: Dataset, split: Split, state_model: StateModel | None, states: Floats | None = None, step: int = 1
+) -> CrossValidation:
+    """Prepare the folds. `states` holds more than this state model observes, if others are to be tried."""
+    states = observed_states(data, state_model or StateModel()) if states is None else states
+    centre = states[split.rows].mean(axis=0)
+    bare = CrossValidation(data, split, None, states - centre, centre, step, np.empty(0))
+    return replace(bare, moments=np.array([own @ own.T for own in bare.block_regressors])).refitted(state_model)

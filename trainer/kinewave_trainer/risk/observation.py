@@ -35,7 +35,7 @@ class Regression:
 
 
 def _averaged(sums: Floats, fold: Fold) -> Floats:
-    total: Floats = sums[fold.fit_blocks[0]].copy()
+    total: Floats = sums[fold.fit_blocks[0]].astype(np.float64)
     for block in fold.fit_blocks[1:]:
         total += sums[block]
     return total / fold.size
@@ -86,9 +86,10 @@ class Observation:
         self.precision = inverse(noise)
 
     def project(self, weights: Floats, threads: Executor | None = None, out: Floats | None = None) -> Floats:
-        """Return the centred validation bins times `weights` (N × k)."""
-        bins, offset = self.bins.T, self.fit.mean @ weights
-        projected = np.empty((len(bins), *weights.shape[1:])) if out is None else out
+        """Return the centred validation bins times `weights` (N × k), in the precision of the bins."""
+        bins = self.bins.T
+        offset, weights = (self.fit.mean @ weights).astype(bins.dtype), weights.astype(bins.dtype, copy=False)
+        projected = np.empty((len(bins), *weights.shape[1:]), bins.dtype) if out is None else out
         step = BINS_AT_ONCE if threads else len(bins)
 
         def fill(first: int) -> None:

@@ -5,14 +5,15 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from kinewave.base.arrays import Floats
+from kinewave.base.arrays import Floats, Ints
 from kinewave.base.compiled import summing_kernel
 from kinewave_trainer.risk.cross_validation import Fold
 from kinewave_trainer.risk.observation import BINS_AT_ONCE, Observation
-from kinewave_trainer.risk.rank_one import RankOne, risks
+from kinewave_trainer.risk.rank_one import RankOne, Runs, risks, unchanged_risk
 from kinewave_trainer.risk.selection import Selection
 from kinewave_trainer.workers import checkpoint
 
+_BINS_A_BATCH = 256
 _REFRESH_EVERY = 100
 """Removals between fresh inversions; or a tenth of the equations, if that is more, since an inversion is O(N³)."""
 
@@ -37,13 +38,16 @@ class _FoldSweep:
         self._downdates, self._removed = np.empty((len(slots), len(self._precision))), 0
         self._diagonal = self._precision.diagonal().copy()
         self._weights = self._precision @ self._loading
-        self._y = observation.project(self._weights)
+        self._y = observation.project(self._weights).astype(np.float64)
         self._scores = observation.project(self._precision[slots].T, threads)
         """U⁻¹c of each validation bin, in the order of `slots`."""
 
     def risks(self, slots: list[int], threads: Executor | None) -> Floats:
         change = RankOne(-1.0, self._weights[slots].T, self._diagonal[slots], self._scores, np.zeros(len(slots)))
         return risks(self._fold.dynamics, self._loading.T @ self._weights, self._y, self._fold.runs, change, threads)
+
+    def risk(self, runs: Runs) -> float:
+        return unchanged_risk(self._fold.dynamics, self._loading.T @ self._weights, self._y, runs)
 
     def remove(self, slots: list[int], index: int, threads: Executor | None) -> None:
         slot, earlier = slots[index], self._downdates[: self._removed]
@@ -57,6 +61,31 @@ class _FoldSweep:
         parts = [self._scores[first : first + BINS_AT_ONCE] for first in range(0, len(self._scores), BINS_AT_ONCE)]
         own = shares[slots]
         list((threads.map if threads else map)(lambda part: _eliminate(part, index, own), parts))
+
+    def remove_together(
+        self, slots: list[int], indices: Ints, holes: Ints, movers: Ints, threads: Executor | None
+    ) -> None:
+        gone, earlier = np.array(slots)[indices], self._downdates[: self._removed]
+        rows = self._precision[gone] - earlier[:, gone].T @ earlier
+        unmixing = np.linalg.inv(np.linalg.cholesky(rows[:, gone]))
+        self._downdates[self._removed : self._removed + len(gone)] = downdates = unmixing @ rows
+        self._removed += len(gone)
+        self._diagonal -= (downdates**2).sum(axis=0)
+        lost = unmixing @ self._weights[gone]
+        self._weights -= downdates.T @ lost
+        staying = np.array(slots)
+        staying[holes] = staying[movers]
+        left = len(slots) - len(gone)
+        shares = (unmixing.T @ np.hstack([downdates[:, staying[:left]], lost])).astype(self._scores.dtype)
+
+        def update(first: int) -> None:
+            part = self._scores[first : first + _BINS_A_BATCH]
+            change = part[:, indices] @ shares
+            part[:, holes] = part[:, movers]
+            part[:, :left] -= change[:, :left]
+            self._y[first : first + _BINS_A_BATCH] -= change[:, left:]
+
+        list((threads.map if threads else map)(update, range(0, len(self._scores), _BINS_A_BATCH)))
 
 
 class Sweep:
@@ -80,6 +109,20 @@ class Sweep:
         slot, self.slots[index] = self.slots[index], self.slots[-1]
         self.slots.pop()
         return slot
+
+    def remove_together(self, indices: Ints) -> None:
+        """Take out several of `slots` in one pass over the bins. The last slots move to their indices."""
+        left = len(self.slots) - len(indices)
+        holes, movers = np.sort(indices[indices < left]), np.setdiff1d(np.arange(left, len(self.slots)), indices)
+        for fold in self._folds:
+            fold.remove_together(self.slots, indices, holes, movers, self._threads)
+        for hole, mover in zip(holes.tolist(), movers.tolist(), strict=True):
+            self.slots[hole] = self.slots[mover]
+        del self.slots[left:]
+
+    def risk(self, folds: Sequence[Fold]) -> Floats:
+        """Return the risk with the slots that are left, against the truth of each of these folds."""
+        return np.array([own.risk(fold.runs) for own, fold in zip(self._folds, folds, strict=True)])
 
 
 def prune(

@@ -71,11 +71,11 @@ class Selection:
         return [equation for equation in self.slots if equation]
 
     def _sums(self, new: Floats) -> Sums:
-        blocks, regressors, k = self.validation.split.blocks, self.validation.regressors, new.shape[1]
-        sums = Sums(*(np.zeros((len(blocks), *rows, k)) for rows in ([len(regressors)], [], [len(self.columns)])))
+        blocks, regressors, k = self.validation.split.blocks, self.validation.block_regressors, new.shape[1]
+        sums = Sums(*(np.zeros((len(blocks), *rows, k)) for rows in ([len(regressors[0])], [], [len(self.columns)])))
         for block in self.validation.fitted_blocks:
             part = new[blocks[block]]
-            sums.regressors[block] = regressors[:, blocks[block]] @ part
+            sums.regressors[block] = regressors[block] @ part
             sums.squares[block] = np.einsum("tk,tk->k", part, part)
             sums.others[block] = self.columns[:, blocks[block]] @ part
         return sums
@@ -142,6 +142,6 @@ class Selection:
         out = []
         for fold, observation in zip(self.validation.folds, self.observations, strict=True):
             weights = observation.precision @ observation.fit.loading
-            y = observation.project(weights)
+            y = observation.project(weights).astype(np.float64)
             out.append(unchanged_risk(fold.dynamics, observation.fit.loading.T @ weights, y, fold.runs))
         return np.array(out)

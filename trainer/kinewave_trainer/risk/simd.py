@@ -54,11 +54,16 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     index = [context.cast(builder, value, kind, types.intp) for value, kind in given]
     index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
     array = context.make_array(array_type)(context, builder, arguments[0])
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, array, index), _VECTOR.as_pointer())
+    vector = ir.VectorType(context.get_value_type(array_type.dtype), WIDTH)
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, array, index), vector.as_pointer())
 
 
 def _load(_: Any, array: Any, index: Any) -> Any:
-    return _LANES(array, index), lambda *call: call[1].load(_address(*call), align=8)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = builder.load(_address(context, builder, signature, arguments), align=array.dtype.bitwidth // 8)
+        return values if array.dtype == types.float64 else builder.fpext(values, _VECTOR)
+
+    return _LANES(array, index), emit
 
 
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:

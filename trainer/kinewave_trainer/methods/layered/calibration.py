@@ -9,9 +9,8 @@ from kinewave.base.compiled import kernel
 from kinewave.model.file import freeze
 from kinewave.model.spec import Matrices, Model
 from kinewave.recording.accuracy import COVERAGE, region_sizes
-from kinewave_trainer.fitting.models import fit_formed
-from kinewave_trainer.methods.layered.scored import ScoredModel
-from kinewave_trainer.risk.cross_validation import Fold
+from kinewave_trainer.fitting.dynamics import Dynamics
+from kinewave_trainer.methods.layered.scored import ScoredModel, reduced
 
 _RICCATI_STEPS = 500
 
@@ -24,26 +23,35 @@ def _recur(feedback: Floats, drive: Floats) -> None:
                 drive[t, a] += feedback[a, b] * drive[t - 1, b]
 
 
-def _sizes(fold: Fold, j: Floats, y: Floats) -> Floats:
-    """Run the steady-state filter over a fold, and return the size of region that each bin would have needed."""
-    dynamics, p = fold.dynamics, fold.runs.truth.shape[1]
-    assert dynamics
+def steady_filter(dynamics: Dynamics, j: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return the states that the settled filter gives for these bins, and their covariance."""
     d = len(dynamics.prior)
     mixing = np.eye(len(j), d) if dynamics.mixing is None else dynamics.mixing @ np.eye(dynamics.mixing.shape[1], d)
     j, y = mixing.T @ j @ mixing / dynamics.noise_scale, y @ mixing / dynamics.noise_scale
     covariance = dynamics.prior
     for _ in range(_RICCATI_STEPS):
         predicted = dynamics.transition @ covariance @ dynamics.transition.T + dynamics.process_noise
-        covariance = np.linalg.solve(np.eye(d) + predicted @ j, predicted).astype(np.float64)
+        before, covariance = covariance, np.linalg.solve(np.eye(d) + predicted @ j, predicted).astype(np.float64)
+        if np.abs(covariance - before).max() <= 1e-9 * np.abs(covariance).max():
+            break
     states = y @ covariance.T
     _recur((np.eye(d) - covariance @ j) @ dynamics.transition, states)
-    return region_sizes(states[:, :p] - fold.runs.truth, covariance[None, :p, :p])
+    return states, covariance
 
 
-def _rescaled(matrices: Matrices, scored: ScoredModel) -> Matrices:
-    """Multiply every covariance by one factor, which leaves the estimates as they are."""
-    sizes = [_sizes(fold, *reduced) for fold, reduced in zip(scored.validation.folds, scored.reduced, strict=True)]
-    factor = float(np.quantile(np.concatenate(sizes), COVERAGE))
+def fold_errors(scored: ScoredModel) -> list[tuple[Floats, Floats]]:
+    """Return each fold's errors, and the covariance that its filter claims."""
+    found, p = [], scored.validation.data.truth.shape[1]
+    for fold, estimates in zip(scored.validation.folds, scored.estimates, strict=True):
+        assert fold.dynamics
+        states, covariance = steady_filter(fold.dynamics, *reduced(fold, estimates))
+        found.append((states[:, :p] - fold.runs.truth, covariance[None, :p, :p]))
+    return found
+
+
+def widened(matrices: Matrices, sizes: Floats) -> Matrices:
+    """Multiply every covariance by the one factor that these `region_sizes` ask for. The estimates stay as they are."""
+    factor = float(np.quantile(sizes, COVERAGE))
     if not 1e-6 < factor < 1e6:
         return matrices
     into_y = "weights" if matrices.readout is None else "readout"
@@ -52,15 +60,18 @@ def _rescaled(matrices: Matrices, scored: ScoredModel) -> Matrices:
     return replace(matrices, **{name: matrix * factor ** powers[name] for name, matrix in present.items()})
 
 
-def calibrated(model: Model, scored: ScoredModel) -> Model:
-    """Finish a model by the folds that scored it, and note its state model for a later refit."""
-    header = replace(model.header, provenance={"state_model": asdict(scored.model)})
-    return freeze(header, _rescaled(model.matrices, scored))
+def calibrated(model: Model, scored: ScoredModel, unselected: ScoredModel) -> Model:
+    """Finish a model by its folds, and note what a later refit needs.
 
-
-def calibrated_kalman(scored: ScoredModel) -> Model:
-    """Fit scored equations on all the rows."""
-    validation = scored.validation
-    return calibrated(
-        fit_formed(validation.data, scored.equation_set.formed, validation.split.rows, scored.model), scored
-    )
+    Elimination flatters the folds that chose it, so the errors are those of the `unselected` equations.
+    """
+    pairs = zip(fold_errors(unselected), fold_errors(scored), strict=True)
+    sizes = np.concatenate([region_sizes(errors, covariance) for (errors, _), (_, covariance) in pairs])
+    levelling = scored.validation.data.levelling
+    assert levelling
+    provenance = {
+        "state_model": asdict(scored.model),
+        "dimension_units": levelling.units.tolist(),
+        "validation_risk": unselected.risk * float(np.mean(levelling.units**2)),
+    }
+    return freeze(replace(model.header, provenance=provenance), widened(model.matrices, sizes))

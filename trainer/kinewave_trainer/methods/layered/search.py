@@ -1,32 +1,37 @@
-"""Grow the model a layer at a time, then take out single equations by their exact rank-one scores."""
+"""Propose equations a layer at a time, and choose the state model for them."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
 
+from kinewave.base.arrays import Floats
+from kinewave_trainer.data.dataset import Dataset
+from kinewave_trainer.data.splits import sampled
 from kinewave_trainer.data.training_data import TrainingData
 from kinewave_trainer.equations.candidates import Candidate
-from kinewave_trainer.fitting.dynamics import StateModel
+from kinewave_trainer.fitting.dynamics import HIDDEN, StateModel, observed_states
 from kinewave_trainer.methods.layered import layers
 from kinewave_trainer.methods.layered.scored import ScoredModel, is_real_gain
-from kinewave_trainer.methods.layered.state_search import NOISE_SCALES, SHRINKAGES, descend, tune_memory, tune_structure
+from kinewave_trainer.methods.layered.state_search import (
+    NOISE_SCALES,
+    SHRINKAGES,
+    cautious,
+    descend,
+    tune_memory,
+    tune_structure,
+)
 from kinewave_trainer.methods.method import Stage
 from kinewave_trainer.risk.cross_validation import make_validation
 from kinewave_trainer.risk.equation_set import EquationSet
-from kinewave_trainer.risk.pruning import Sweep
-from kinewave_trainer.risk.selection import Selection
-from kinewave_trainer.workers import Progress
+from kinewave_trainer.risk.pooling import pooled
+from kinewave_trainer.workers import Progress, Workers
 
 _USUAL_MOST_EQUATIONS = 1600
 _MOST_EQUATIONS = 4500
 _FIRST_WINDOWS = 3
-_LEAST_HARM = 2e-4
-"""One equation in 16 looks harmful in all four folds by chance, but seldom by this share of the risk."""
-_SCORED_AT_ONCE = 256
-"""A sweep holds a value for each of its equations in each bin."""
-_BASELINE_S = 60.0
+_LONGEST_STEP_NS = 50_000_000
+_LEAST_FITTED_ROWS = 6000
 _START = StateModel(memory_s=0.05, noise_scale=2.0, shrinkage=0.3, waveform_shrinkage=1.0)
 
 
@@ -36,25 +41,34 @@ def most_equations(prepared: TrainingData) -> int:
     return max(min(wanted, len(prepared.split.rows) // 2), len(prepared.electrodes))
 
 
+def searched_states(data: Dataset) -> Floats:
+    """Return the target, and every hidden state that the search may give the filter."""
+    return observed_states(data, StateModel(hidden=HIDDEN[data.target]))
+
+
 class Search:
     """Holds the best model so far. A step is taken only if it is a real gain."""
 
-    def __init__(self, prepared: TrainingData, threads: Executor, progress: Progress) -> None:
-        self._data, self._split, self._settings = prepared.data, prepared.split, prepared.settings
+    def __init__(
+        self, prepared: TrainingData, data: Dataset, states: Floats, workers: Workers, progress: Progress
+    ) -> None:
+        """`data` is the prepared data, levelled. `states` begins with `searched_states`."""
+        self._data, self._split, self._settings = data, prepared.split, prepared.settings
         self._electrodes, self._most = sorted(prepared.electrodes), most_equations(prepared)
-        self._threads, self._progress, self._bin_ns = threads, progress, prepared.data.inputs.bin_ns
+        self._workers, self._threads, self._progress = workers, workers.threads, progress
+        self._bin_ns = data.inputs.bin_ns
         self.stages: list[Stage] = []
         most_windows = max(int(0.6 * self._most / len(self._electrodes)), 1)
         self._windows = layers.count_windows(self._bin_ns, self._settings.history_ms, most_windows)
         first = layers.counts(self._electrodes, self._windows[: min(_FIRST_WINDOWS, most_windows)])
-        self.best = self._afresh(replace(_START, order=self._settings.ar_order or 1), first)
-        self._risks = [self.best.risk]
-
-    def _afresh(self, model: StateModel, equations: Sequence[Candidate]) -> ScoredModel:
-        validation = make_validation(self._data, self._split, model)
-        return ScoredModel.of(
-            validation, EquationSet.of(validation, equations, self._threads, self._most), self._threads
+        step = max(
+            min(self._windows[0][1], _LONGEST_STEP_NS // self._bin_ns, len(self._split.rows) // _LEAST_FITTED_ROWS), 1
         )
+        start = replace(_START, order=self._settings.ar_order or 1)
+        validation = make_validation(data, sampled(self._split), start, states, step)
+        equation_set = EquationSet.of(validation, first, self._threads, self._most, np.float32)
+        self.best = ScoredModel.of(validation, equation_set, self._threads)
+        self._risks = [self.best.risk]
 
     def _take(self, scored: ScoredModel) -> None:
         self.best = scored
@@ -86,12 +100,8 @@ class Search:
         return max(equation.lag + equation.width for equation in self.best.equation_set.equations)
 
     def _add_counts(self, forced: bool) -> None:
-        """Reach back a window at a time; but first try slow baselines."""
+        """Reach back a window at a time."""
         self._take(tune_memory(descend(self.best, "shrinkage", SHRINKAGES)))
-        tracked = self._afresh(replace(self.best.model, baseline_s=_BASELINE_S), self.best.equation_set.equations)
-        if is_real_gain(self.best.risks, tracked.risks):
-            self._take(tracked)
-        del tracked
         waiting: list[layers.Window] = []
         for window in self._windows[len(self.best.equation_set.equations) // len(self._electrodes) :]:
             waiting.append(window)
@@ -117,22 +127,10 @@ class Search:
         self._take(descend(self.best, "shrinkage", SHRINKAGES))
         if self._has_waveforms:
             self._take(descend(self.best, "waveform_shrinkage", SHRINKAGES))
+        if len(self._data.sessions) > 2:
+            self._take(cautious(self.best))
         self._take(tune_structure(self.best, fixed_order=self._settings.ar_order is not None))
         self._finish("state model")
-
-    def prune(self) -> None:
-        """Drop the equations without which every single fold does better, if together that is a real gain."""
-        best = self.best
-        selection = Selection(best.validation, best.equation_set, self._threads)
-        filled = selection.filled
-        parts = (filled[first : first + _SCORED_AT_ONCE] for first in range(0, len(filled), _SCORED_AT_ONCE))
-        without = np.hstack([Sweep(selection, part, self._threads).risks() for part in parts])
-        harmful = np.flatnonzero((without < (1 - _LEAST_HARM) * best.risks[:, None]).all(axis=0))
-        if 0 < len(harmful) < len(selection.slots) == len(best.equation_set.equations):
-            selection.remove(*harmful.tolist())
-            if is_real_gain(best.risks, selection.risk()):
-                self._take(best.of_others(best.equation_set.only(np.array(selection.filled))))
-        self._finish("prune")
 
     def grow(self, all_counts: bool = False) -> None:
         """Choose the equations. A network can use counts that a linear filter cannot, so it takes them all."""
@@ -140,3 +138,7 @@ class Search:
         if self._offer(layers.squares(self._electrodes, self._bin_ns, self._reach), forced=all_counts):
             self._finish("squared rates")
         self._add_waveforms()
+        if len(self._data.pieces) > 1:
+            sums = pooled(self.best.validation, self.best.equation_set, self._split, self._workers)
+            self._take(ScoredModel.of(*sums, self._threads))
+            self._finish("all the data")

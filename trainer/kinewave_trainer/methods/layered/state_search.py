@@ -4,18 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from kinewave.model.spec import MAX_STATES
-from kinewave_trainer.fitting.dynamics import Hidden
+from kinewave_trainer.fitting.dynamics import HIDDEN
 from kinewave_trainer.methods.layered.scored import ScoredModel, is_real_gain
 
 MEMORIES_S = (0.01, 0.05, 0.15, 0.5, 2.0, None)
 NOISE_SCALES = (0.7, 1.0, 1.4, 2.0, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0)
 SHRINKAGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 _SLOW_NOISES = (0.03, 0.15)
-_HIDDEN: dict[str, Sequence[tuple[Hidden, ...]]] = {
-    "velocity": (("change",), ("change", "position"), ("change", "position", "lead")),
-    "position": (("change",), ("change", "lead")),
-}
 _MOST_SEARCHED_STATES = 16
+_COST_OF_CAUTION = 0.025
 
 
 def descend(scored: ScoredModel, name: str, grid: Sequence[Any]) -> ScoredModel:
@@ -27,6 +24,16 @@ def descend(scored: ScoredModel, name: str, grid: Sequence[Any]) -> ScoredModel:
         if scored is not start:
             break
     return scored
+
+
+def cautious(scored: ScoredModel) -> ScoredModel:
+    """Shrink more, if that costs little: days to come are further from training than its days are from each other."""
+    higher = {
+        name: SHRINKAGES[min(SHRINKAGES.index(getattr(scored.model, name)) + 1, len(SHRINKAGES) - 1)]
+        for name in ("shrinkage", "waveform_shrinkage")
+    }
+    other = scored.changed(**higher)
+    return other if other.risk < (1 + _COST_OF_CAUTION) * scored.risk else scored
 
 
 def tune_memory(scored: ScoredModel) -> ScoredModel:
@@ -45,8 +52,8 @@ def tune_memory(scored: ScoredModel) -> ScoredModel:
 
 def tune_structure(scored: ScoredModel, fixed_order: bool) -> ScoredModel:
     """Give the filter more states wherever that is a real gain."""
-    data = scored.validation.data
-    options: list[dict[str, Any]] = [{"hidden": hidden} for hidden in _HIDDEN[data.target]]
+    hidden = HIDDEN[(data := scored.validation.data).target]
+    options: list[dict[str, Any]] = [{"hidden": hidden[:size]} for size in range(1, len(hidden) + 1)]
     options += [{"order": 2}] * (not fixed_order) + [{"slow_noise": share} for share in _SLOW_NOISES]
     scored = latest = tune_memory(scored)
     for change in options:

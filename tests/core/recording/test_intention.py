@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kinewave import KinewaveError
-from kinewave_trainer.data.intention import with_intention
+from kinewave.recording.intention import with_intention
 from tests.support.synthetic import as_recording
 
 ARRAYS = {

@@ -1,0 +1,51 @@
+"""Backward elimination: take out the equations whose exact rank-one scores say that they matter least."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from kinewave_trainer.methods.layered.calibration import fold_errors
+from kinewave_trainer.methods.layered.scored import ScoredModel, is_real_gain
+from kinewave_trainer.methods.layered.state_search import tune_memory
+from kinewave_trainer.methods.method import Stage
+from kinewave_trainer.risk.cross_validation import CrossValidation
+from kinewave_trainer.risk.pruning import Sweep
+from kinewave_trainer.risk.selection import Selection
+from kinewave_trainer.workers import checkpoint
+
+_TRUTH_SHARE = {"velocity": 0.3, "position": 0.0}
+"""Against the truth alone, elimination picks the equations whose noise happened to help in the folds. A position
+changes so slowly that its folds hold too few independent errors to pick by at all."""
+_SHARE_A_ROUND = 0.12
+"""All are scored again after each round, since an equation matters more once its neighbours have gone."""
+
+
+def _against_blend(scored: ScoredModel) -> CrossValidation:
+    """Score against a blend of the truth and the whole model's own estimates, which have none of its noise."""
+    validation, folds = scored.validation, []
+    for fold, (errors, _) in zip(validation.folds, fold_errors(scored), strict=True):
+        blend = fold.runs.truth + (1 - _TRUTH_SHARE[validation.data.target]) * errors
+        folds.append(replace(fold, runs=replace(fold.runs, truth=blend)))
+    return replace(validation, folds=tuple(folds))
+
+
+def eliminated(scored: ScoredModel, keep: int) -> tuple[ScoredModel, Stage]:
+    """Return the model with this many of its equations, and the path to it. `scored` cannot be refitted afterwards."""
+    selection = Selection(_against_blend(scored), scored.equation_set, scored.threads)
+    sweep, folds = Sweep(selection, selection.filled, scored.threads), scored.validation.folds
+    risks, sizes = [scored.risk], [len(sweep.slots)]
+    while True:
+        checkpoint()
+        rises = sweep.risks().mean(axis=0) - sweep.risk(selection.validation.folds).mean()
+        if len(sweep.slots) <= keep:
+            break
+        count = min(math.ceil(_SHARE_A_ROUND * len(sweep.slots)), len(sweep.slots) - keep)
+        sweep.remove_together(np.argsort(rises, kind="stable")[:count])
+        risks.append(float(sweep.risk(folds).mean()))
+        sizes.append(len(sweep.slots))
+    order = np.argsort(sweep.slots)
+    left = scored.of_others(scored.equation_set.only(np.array(sweep.slots)[order]))
+    retuned = tune_memory(left)  # Fewer windows overlap less.
+    left = retuned if is_real_gain(left.risks, retuned.risks) else left
+    return left, Stage("elimination", list(left.equation_set.equations), risks, sizes, rises[order].tolist())
