@@ -27,6 +27,8 @@ class Status(TypedDict):
     model: str | None
     previous_model: str | None
     counters: dict[str, int]
+    last_refusal: Json | None
+    performance: Json
     latency_us: dict[str, float | None]
     recording: str | None
     recording_error: str | None
@@ -42,6 +44,10 @@ class OutputSettings(TypedDict, total=False):
     stall_ms: float
     baseline_s: float | None
     bias_s: float | None
+    smoothing_ms: float
+    speed_exponent: float
+    axis_gains: list[float]
+    adapt_half_life_s: float | None
     auto_drop: bool
 
 
@@ -132,10 +138,17 @@ class Control:
         """Describe the active model."""
         return dict(self._call("GET", "/v1/model"))
 
-    def upload(self, model: str | PathLike[str] | bytes) -> str:
+    def upload(self, model: str | PathLike[str] | bytes, *, name: str = "") -> str:
         """Store a model, given its file or the file's content, and return its id."""
         content = model if isinstance(model, bytes) else Path(model).read_bytes()
-        return str(self._call("POST", "/v1/models", content=content)["id"])
+        return str(
+            self._call(
+                "POST",
+                "/v1/models",
+                content=content,
+                params={"name": name or ("" if isinstance(model, bytes) else Path(model).stem[:200])},
+            )["id"]
+        )
 
     def activate(self, model_id: str, *, force: bool = False) -> None:
         """Switch to a stored model at a bin's edge; with `force`, even if that changes what a moving rig is sent."""
@@ -144,6 +157,25 @@ class Control:
     def roll_back(self, *, force: bool = False) -> None:
         """Switch back to the model that was active before."""
         self._call("POST", "/v1/model/rollback", json={"force": force})
+
+    def rename_model(self, model_id: str, name: str) -> None:
+        """Give a stored model a name."""
+        self._call("PATCH", f"/v1/models/{quote(model_id, safe='')}", json={"name": name})
+
+    def calibrate(self, seconds: float = 60.0, *, speed: float | None = None, wait: bool = False) -> Json:
+        """Start to calibrate in closed loop, and return as `calibration` does."""
+        self._call("POST", "/v1/calibration", json={"seconds": seconds, "speed": speed})
+        return self.calibration(wait=wait)
+
+    def calibration(self, *, wait: bool = False) -> Json:
+        """Give the calibration's state and progress; or wait until it has ended, however it ends."""
+        while (status := self._call("GET", "/v1/calibration"))["state"] == "running" and wait:
+            time.sleep(0.1)
+        return dict(status)
+
+    def cancel_calibration(self) -> None:
+        """End a calibration, and go back to the model that it found."""
+        self._call("POST", "/v1/calibration/cancel")
 
     def delete_model(self, model_id: str) -> None:
         """Delete a stored model that is not in use."""

@@ -17,7 +17,7 @@ from kinewave_clients.messages import Estimate, Welcome, estimate_of, welcome_of
 
 _KEPT_ESTIMATES = 100_000
 _KEPT_REFUSALS = 100
-_HELLO_RETRY_S = 0.5
+_HELLO_RETRY_S, _LOOK_S = 0.5, 0.25
 
 
 class Link:
@@ -31,7 +31,7 @@ class Link:
         self._refusals: deque[RefusalError] = deque(maxlen=_KEPT_REFUSALS)
         self._hello: Message = {}
         self._lost = self._connected = False
-        self._syncs_asked = self._syncs_answered = 0
+        self._syncs_asked = self._syncs_answered = self._disconnections = 0
         self._greeted_at = 0.0
         self._pack = msgpack.Packer().pack
         self._socket: zmq.SyncSocket = zmq.SyncContext.instance().socket(zmq.DEALER)
@@ -88,6 +88,7 @@ class Link:
             elif message["type"] == "welcome" and message.get("update"):
                 self.welcome = self.welcome and welcome_of(message)
             elif message["type"] == "welcome":
+                self._is_connected()  # Earlier breaks are over.
                 self.reconnections += self._lost
                 self.welcome, self._lost = welcome_of(message), False
             elif message["type"] == "synced":
@@ -112,10 +113,23 @@ class Link:
             self._monitor.close()
             self._socket.close()
 
+    def _is_connected(self) -> bool:
+        while self._monitor.poll(0):
+            self._connected = recv_monitor_message(self._monitor)["event"] != zmq.EVENT_DISCONNECTED
+            self._disconnections += not self._connected
+        return self._connected
+
     def _wait_for(self, done: Callable[[], bool], what: str) -> None:
+        give_up = time.monotonic() + self.timeout_s
         while not done():
-            if not self.read(self.timeout_s):
+            if self.read(min(_LOOK_S, self.timeout_s)):
+                give_up = time.monotonic() + self.timeout_s
+            elif time.monotonic() > give_up:
                 raise KinewaveError(f"the service at {self.address} sent no {what} within {self.timeout_s:g} s")
+            elif self.welcome:
+                before = self._disconnections
+                if not self._is_connected() or self._disconnections > before:  # What was asked may have gone with it.
+                    self._lose()
             self.raise_refusal()
 
     def _lose(self) -> None:
@@ -134,9 +148,7 @@ class Link:
             try:
                 self._socket.send(frame, zmq.DONTWAIT)
             except zmq.Again:
-                while self._monitor.poll(0):
-                    self._connected = recv_monitor_message(self._monitor)["event"] != zmq.EVENT_DISCONNECTED
-                if not self._connected:
+                if not self._is_connected():
                     self._lose()
                     return False
                 give_up = give_up or time.monotonic() + self.timeout_s

@@ -39,6 +39,8 @@ class Estimate:
     """Why it is `stalled`."""
     sent_ns: int | None = field(default=None, compare=False)
     """Unix time on the service's machine."""
+    assist: float = 0.0
+    """The share of the value that is a calibration's assistance, not the user's own."""
 
 
 def welcome_of(message: dict[str, Any]) -> Welcome:
@@ -51,5 +53,5 @@ def welcome_of(message: dict[str, Any]) -> Welcome:
 def estimate_of(message: dict[str, Any]) -> Estimate:
     """Read an `estimate` map."""
     content = message["bin"], message["time_ns"], message["value"], message["covariance"]
-    later = message.get("outputs", []), message.get("reason"), message.get("sent_ns")
+    later = message.get("outputs", []), message.get("reason"), message.get("sent_ns"), message.get("assist", 0.0)
     return Estimate(*content, message["state"], message["model"], message.get("target", "velocity"), *later)

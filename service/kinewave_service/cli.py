@@ -65,7 +65,7 @@ def _serve(
             )
         sys.stdout.flush()
 
-    run_service(settings, loaded, announce, until_eof)
+    run_service(settings, loaded, model.stem if model else "", announce, until_eof)
 
 
 def keys(folder: Path, /) -> None:

@@ -77,7 +77,7 @@ def _listen(address: str) -> socket.socket:
 
 
 def run_service(
-    settings: Settings, model: Model | None, announce: Callable[[dict[str, str]], None], until_eof: bool
+    settings: Settings, model: Model | None, name: str, announce: Callable[[dict[str, str]], None], until_eof: bool
 ) -> None:
     """Serve. `announce` is given the addresses once they are bound."""
     start_logging(settings.log_level)
@@ -87,7 +87,7 @@ def run_service(
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # So that the engine never starts a pool.
     threadpool_limits(1)
     with _listen(settings.http) as listener, ThreadPoolExecutor(1) as watcher:
-        service = Service(settings, model)
+        service = Service(settings, model, name)
         channels, jobs = Channels(service), Jobs(service, settings.data_dir.resolve() / "jobs")
         threading.Thread(target=channels.watch, daemon=True).start()
         cleanly = False

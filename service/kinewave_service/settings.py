@@ -1,7 +1,7 @@
 """How the service is set up, and what can be changed while it runs."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +13,7 @@ from kinewave.protocol.wire import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
 MAX_GAIN = 100.0
 TRACKING_RANGE_S = (1.0, 36_000.0)
 STALL_RANGE_MS = (20.0, 60_000.0)
+SHAPING_RANGES = {"smoothing_ms": (0.0, 2000.0), "speed_exponent": (0.5, 3.0), "adapt_half_life_s": (10.0, 36_000.0)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,14 @@ class OutputSettings:
     """Track each observation's mean with this time constant, and take it off: for drifting rates."""
     bias_s: float | None = None
     """Track the mean of the faster third of velocities with this time constant, and take it off."""
+    smoothing_ms: float = 0.0
+    """Smooth the velocity with this time constant: steadier, but later."""
+    speed_exponent: float = 1.0
+    """Raise the speed to this power. Above 1, slow movements get slower and fast ones faster."""
+    axis_gains: tuple[float, ...] = ()
+    """A further gain for each axis, in order. An axis that is left out has 1."""
+    adapt_half_life_s: float | None = None
+    """Go on learning from the rig's position and target, forgetting with this half-life."""
     auto_drop: bool = False
     """Refit the model without failed electrodes, and without those whose waveforms have changed in size."""
 
@@ -38,9 +47,18 @@ class OutputSettings:
         """Return the speed limit that is in force for a model."""
         return self.speed_limit or (model_limit if self.auto_limit else None)
 
+    @property
+    def shapes_velocity(self) -> bool:
+        """Whether any gain, smoothing or exponent is set."""
+        return bool(self.gain != 1 or self.smoothing_ms or self.speed_exponent != 1 or self.axis_gains)
+
     def __post_init__(self) -> None:
-        if not 0 <= self.gain <= MAX_GAIN:
+        object.__setattr__(self, "axis_gains", tuple(self.axis_gains))
+        if not all(0 <= gain <= MAX_GAIN for gain in (self.gain, *self.axis_gains)):
             raise KinewaveError(f"the gain must be from 0 to {MAX_GAIN:g}")
+        for name, (low, high) in SHAPING_RANGES.items():
+            if (value := getattr(self, name)) is not None and not low <= value <= high:
+                raise KinewaveError(f"{name} must be from {low:g} to {high:g}")
         if self.speed_limit is not None and not 0 < self.speed_limit < math.inf:
             raise KinewaveError("the speed limit must be above 0")
         if not all(
@@ -108,4 +126,4 @@ class Settings(OutputSettings):
     def output(self) -> OutputSettings:
         """The part that can be changed live."""
         values = {field.name: getattr(self, field.name) for field in fields(OutputSettings)}
-        return OutputSettings(**values | {"auto_limit": self.auto_limit and self.speed_limit is None})
+        return replace(OutputSettings(**values), auto_limit=self.auto_limit and self.speed_limit is None)

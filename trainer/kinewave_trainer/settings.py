@@ -33,9 +33,9 @@ class Settings:
     history_ms: float = 2000.0
     """How far back the default search may look. Less makes a closed loop livelier, and offline scores lower."""
     intention: bool = False
-    """ReFIT: train on velocity turned towards the target, and zero while holding. Needs position and target."""
+    """ReFIT: train on a push towards the target, not on the recorded velocity. Needs position and target."""
     hold_radius: float | None = None
-    """How near the target is holding. By default, a fifth of the usual distance at which targets appear."""
+    """How near the target is holding. By default, a twentieth of the usual distance at which targets appear."""
     transform: Literal["any", "identity", "sqrt", "ace"] = "any"
     """Confine the search to one transform."""
     moments: int = 2

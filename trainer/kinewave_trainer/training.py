@@ -15,10 +15,12 @@ from kinewave.model.spec import Model
 from kinewave.recording.accuracy import accuracy
 from kinewave.recording.data import Recording
 from kinewave.recording.fingerprint import fingerprint, marks
+from kinewave.recording.intention import has_targets
 from kinewave_trainer.data.channel_statistics import by_session, channel_statistics
 from kinewave_trainer.data.training_data import TrainingData, prepare
 from kinewave_trainer.doubts import doubts_of
 from kinewave_trainer.equations.candidates import basic_counts
+from kinewave_trainer.fitting.steering import at_full_speed
 from kinewave_trainer.methods import method_named
 from kinewave_trainer.methods.basic import fit_equations
 from kinewave_trainer.methods.method import Method, Stage
@@ -105,6 +107,10 @@ def run_training(
         doubts = prepared.doubts(method.needs.has_prior)
         _announce(name, method, prepared, progress)
         model, stages = method.fit(prepared, workers, progress)
+        if prepared.intention or (
+            model.header.decoder == "dkf" and used.target == "velocity" and all(map(has_targets, recordings))
+        ):
+            model = at_full_speed(model)
         sessions = by_session(prepared)
         known = {"channels": channel_statistics(prepared, sessions)}  # The guard needs them in the test too.
         models = {THIS: replace(model, header=replace(model.header, provenance=model.header.provenance | known))}
@@ -123,6 +129,7 @@ def run_training(
         # The search scores constant noise, which says nothing of a model with another.
         "validation_risk": risk if used.noise == "constant" else None,
         **models[THIS].header.provenance,
+        "intention": prepared.intention,
         "refit_of": earlier and earlier.id,
         "acquisition": dict(recordings[-1].acquisition),
         "units": recordings[-1].units.get(model.header.target),

@@ -17,7 +17,18 @@ from kinewave_clients.link import Link
 from kinewave_clients.messages import Estimate, estimate_of
 from kinewave_clients.replay.player import Played, Player
 
-_UNREPEATABLE = ("stalled", "engine_restarted", "recording_stopped", "gap", "failures", "levels")
+_UNREPEATABLE = (
+    "stalled",
+    "engine_restarted",
+    "recording_stopped",
+    "gap",
+    "failures",
+    "levels",
+    "calibrating",
+    "adapted",
+)
+_UNSHAPED = {"smoothing_ms": 0.0, "speed_exponent": 1.0, "axis_gains": [], "adapt_half_life_s": None}
+"""What a recording of the first release does not name."""
 _ROUNDING = 1e-4
 """Of the largest value. Two kinds of processor differ by far less."""
 
@@ -39,14 +50,20 @@ class _Repeater:
         """The first change in a recording holds the whole state."""
         control = self.control
         if "settings" in change:
-            control.settings(**change["settings"] | {"auto_drop": False})  # What it dropped is among the changes.
+            control.settings(
+                **_UNSHAPED | change["settings"] | {"auto_drop": False}
+            )  # What it dropped is among the changes.
         if "disabled" in change:
             control.disable_only(change["disabled"])
         if change.get("model"):
             control.activate(change["model"], force=True)
         if "shadow" in change:
             control.set_shadow(change["shadow"])
-        if change["change"] == "reset":
+        if change.get("goal"):
+            control.calibrate(**change["goal"])
+        if change.get("cancelled"):
+            control.cancel_calibration()
+        elif change["change"] == "reset":
             control.reset()
         elif change["change"] == "forget_levels":
             control.forget_levels()
@@ -84,7 +101,7 @@ class _Replay:
                     self.begin(wire.Hello().message())
                 self._repeater.repeat(change)
             else:
-                self.skipped_changes += change["change"] != "recording_started"
+                self.skipped_changes += change["change"] != "recording_started" or bool(change.get("goal"))
         if change.get("hello"):
             self.begin(change["hello"])
 

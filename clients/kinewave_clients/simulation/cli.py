@@ -25,6 +25,8 @@ def rig(
     seconds: float | None = None,
     speed: Speed = "1",
     hand: bool = False,
+    no_hand: bool = False,
+    adapting: bool = False,
     seed: int = 0,
     block: int = 0,
     channels: int = 96,
@@ -40,6 +42,8 @@ def rig(
     Args:
         seconds: Of simulated time. By default it runs until Ctrl-C.
         hand: Keep the hand in control even if there is a model, as for a new calibration.
+        no_hand: A user who cannot move: only estimates move the cursor, and only position and target are sent.
+        adapting: Let the subject learn how early to brake with this decoder.
         seed: Decides the subject's neurons: the same as in `simulate`, in three dimensions.
         block: Decides the order of targets, and the noise.
         channels: Electrodes.
@@ -54,6 +58,8 @@ def rig(
             f"--channels must be 1 to {MAX_CHANNELS}, --drift 0 to 10, --fail-fraction 0 to 1, "
             "and --seed and --block at least 0"
         )
+    if hand and no_hand:
+        raise KinewaveError("give --hand or --no-hand, not both")
     if seconds is not None and not 0 < seconds < math.inf:
         raise KinewaveError("--seconds must be above 0")
     if not 0 <= fail_at < math.inf:
@@ -65,7 +71,9 @@ def rig(
         if not as_json:
             print(f"A simulated subject is reaching in {size}D; Ctrl-C ends the block", flush=True)
         with suppress(KeyboardInterrupt):
-            run_block(link, task, User(size, user_rng), array, seconds, pace, hand)
+            run_block(
+                link, task, User(size, user_rng, adapting), array, seconds, pace, hand if hand or no_hand else None
+            )
     reaches = [reach for reach in task.reaches if reach.by_brain] or task.reaches
     summary = {"control": "brain" if any(reach.by_brain for reach in reaches) else "hand", **summarise(reaches)}
     if as_json:

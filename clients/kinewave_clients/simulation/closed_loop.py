@@ -15,9 +15,9 @@ _CATCH_UP_S = 0.1
 
 
 def run_block(
-    rig: Rig, task: Task, user: User, array: LiveArray, seconds: float | None, speed: float | None, by_hand: bool
+    rig: Rig, task: Task, user: User, array: LiveArray, seconds: float | None, speed: float | None, hand: bool | None
 ) -> None:
-    """Play until the time is up. The hand moves the cursor until the service first sends an estimate.
+    """Play until the time is up. The hand moves the cursor always, never, or (None) until the first estimate.
 
     Each bin waits for the service, so the outcome is the same at any speed.
     """
@@ -32,17 +32,19 @@ def run_block(
         sent = rig.send(events.time_ns, events.channel, (number + 1) * DEFAULT_BIN_NS, waveform=events.snippets.load())
         # A stall belongs to no bin, and comes of wall time, which must not reach the outcome.
         estimates = [one for one in rig.flush() if one.bin is not None] if sent else []
-        if estimates and not by_hand:
+        if estimates and not hand:
             if estimates[-1].target != "velocity" or len(estimates[-1].value) != len(velocity):
                 raise KinewaveError(
                     f"the task needs a model of velocity in {len(velocity)} dimensions; see --dimensions"
                 )
             velocity, by_brain = np.array(estimates[-1].value), True
-        elif not by_brain:
+        elif not by_brain and hand is not False:
             velocity = user.hand_velocity
-        elif not sent:
+        elif not sent or not rig.welcome.model:
             velocity = np.zeros_like(velocity)
-            time.sleep(0 if speed else BIN_S)
+            time.sleep(0 if speed or sent else BIN_S)
         centre_ns = number * DEFAULT_BIN_NS + DEFAULT_BIN_NS // 2
-        rig.send_kinematics(centre_ns, velocity=velocity, position=task.cursor, target=task.target)
-        task.move(velocity, by_brain)
+        rig.send_kinematics(
+            centre_ns, velocity=None if hand is False else velocity, position=task.cursor, target=task.target
+        )
+        task.move(velocity, by_brain and not (estimates and estimates[-1].assist))

@@ -17,6 +17,7 @@ _TOP_SPEED_CM_S = 14.0
 _APPROACH_S = 0.4
 _SMOOTHING_S = 0.08
 _WOBBLE_CM_S, _WOBBLE_S = 1.2, 0.3
+_NEAR_CM, _DAMPING_STEPS_S, _DAMPING_RANGE_S = 2.5, (-0.02, 0.04), (-0.25, 0.5)
 _NOISY_HZ = (150.0, 450.0)
 
 
@@ -26,7 +27,10 @@ class User:
     A command moves the hand 192 ms after it is given, and neurons fire in between, each by its own lead.
     """
 
-    def __init__(self, dimensions: int, rng: np.random.Generator) -> None:
+    def __init__(self, dimensions: int, rng: np.random.Generator, adapts: bool = False) -> None:
+        self._adapts, self.damping_s, self._nearest = adapts, 0.0, np.inf
+        """It aims as if the cursor would coast on for this long."""
+        self._overshot = False
         self._rng, still = rng, np.zeros(dimensions)
         self._seen = deque([(still, still)] * (_SEEING_BINS + 1), maxlen=_SEEING_BINS + 1)
         self.commands = np.zeros((_SEEING_BINS + _LEAD_BINS + 1, dimensions))
@@ -38,11 +42,22 @@ class User:
         """What the hand does now, if it is the hand that moves the cursor."""
         return np.array(self.commands[_LEAD_BINS])
 
+    def _adapt(self, distance: float, is_new_target: bool) -> None:
+        """Brake earlier after a reach that came near its target and left it again, and later after one that did not."""
+        if is_new_target:
+            self.damping_s = float(np.clip(self.damping_s + _DAMPING_STEPS_S[self._overshot], *_DAMPING_RANGE_S))
+            self._nearest, self._overshot = np.inf, False
+        self._nearest = min(self._nearest, distance)
+        self._overshot |= self._nearest < _NEAR_CM and distance > self._nearest + _NEAR_CM / 2
+
     def look(self, cursor: Floats, target: Floats) -> None:
         """Give the next command."""
+        last_target = self._seen[0][1]
         self._seen.append((cursor.copy(), target))
         seen_cursor, seen_target = self._seen[0]
-        away = seen_target - seen_cursor - self.commands[:-1].sum(axis=0) * BIN_S
+        if self._adapts:
+            self._adapt(float(np.linalg.norm(seen_target - seen_cursor)), bool((seen_target != last_target).any()))
+        away = seen_target - seen_cursor - self.commands[:-1].sum(axis=0) * BIN_S - self.damping_s * self.commands[0]
         wanted = away / max(_APPROACH_S, float(np.linalg.norm(away)) / _TOP_SPEED_CM_S)
         keep = np.exp(-BIN_S / _WOBBLE_S)
         self._wobble = keep * self._wobble + self._rng.normal(0, _WOBBLE_CM_S * np.sqrt(1 - keep**2), len(away))

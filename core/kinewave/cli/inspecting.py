@@ -4,6 +4,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import AS_RECORDED, Json, Reading, print_fields, print_json
 from kinewave.model.file import is_model_file, load_model
 from kinewave.recording.accuracy import figure
@@ -90,23 +91,34 @@ def _print_model(summary: dict[str, Any]) -> None:
         print(f"{equation['channel']:>7}  {family:<20} {lags:>7}  {equation['transform']}")
 
 
+def _summary(file: Path, waveforms: Path | None, reading: Reading) -> dict[str, Any]:
+    if is_model_file(file):
+        return {"kind": "model", **load_model(file).describe()}
+    recording = reading.read_what_can_be(file)
+    if waveforms:
+        from kinewave.cli.waveforms import draw_waveforms
+
+        draw_waveforms(recording, waveforms)
+    taken = {"read_as": recording.read_as, "set_aside": recording.set_aside, "objection": recording.objection}
+    return {"kind": "recording", **summarise(recording), **taken, "decoder_driven": recording.is_decoder_driven}
+
+
 def inspect(
-    file: Path, /, *, waveforms: Path | None = None, as_json: Json = False, reading: Reading = AS_RECORDED
+    file: Path, /, *more: Path, waveforms: Path | None = None, as_json: Json = False, reading: Reading = AS_RECORDED
 ) -> None:
-    """Describe a recording, or a model and its equations.
+    """Describe recordings, or models and their equations.
 
     Args:
         file: A recording or a model file.
+        more: Further files. With --json, they are all listed under "files".
         waveforms: Draw a recording's snippets to this .png, .svg or .pdf file.
     """
-    if is_model_file(file):
-        summary, show = {"kind": "model", **load_model(file).describe()}, _print_model
-    else:
-        recording = reading.read_what_can_be(file)
-        taken = {"read_as": recording.read_as, "set_aside": recording.set_aside, "objection": recording.objection}
-        summary, show = {"kind": "recording", **summarise(recording), **taken}, _print_recording
-        if waveforms:
-            from kinewave.cli.waveforms import draw_waveforms
-
-            draw_waveforms(recording, waveforms)
-    (print_json if as_json else show)(summary)
+    if more and waveforms:
+        raise KinewaveError("--waveforms draws one recording at a time")
+    summaries = [{"file": str(one), **_summary(one, waveforms, reading)} for one in (file, *more)]
+    if as_json:
+        print_json({"files": summaries} if more else {key: summaries[0][key] for key in summaries[0] if key != "file"})
+    for summary in () if as_json else summaries:
+        if more:
+            print_fields({"File" if summary is summaries[0] else "\nFile": summary["file"]})
+        (_print_model if summary["kind"] == "model" else _print_recording)(summary)

@@ -24,7 +24,7 @@ from kinewave.decoding.state import (
     Tracker,
 )
 from kinewave.model.limits import allowances, brisk_speed, patience_s, speed_limit
-from kinewave.model.spec import Model, Tracking
+from kinewave.model.spec import Equation, Model, Tracking
 from kinewave.signals.families import Signal, lay_out_shares
 from kinewave.signals.features import make_extractor
 from kinewave.signals.levels import RECENT_S, clip_of, share_per_bin
@@ -55,6 +55,15 @@ def electrodes_of(model: Model) -> list[tuple[int, int | None]]:
     if model.needs_units:
         return list(dict.fromkeys((signal.channel, signal.unit) for signal in model.header.signals))
     return [(channel, None) for channel in model.header.inputs.channels]
+
+
+def _kind(equation: Equation) -> tuple[int, int, int, int]:
+    return CODES[equation.transform], equation.width, equation.lag, len(equation.knots)
+
+
+def kernel_order(model: Model) -> list[int]:
+    """Order the equations with like transforms side by side, so that the kernel's branches are predictable."""
+    return sorted(range(len(model.header.equations)), key=lambda at: _kind(model.header.equations[at]))
 
 
 def _lay_out_bins(model: Model, electrode_of_channel: Array, disabled: Collection[int]) -> tuple[Bins, Ints, Ints]:
@@ -99,7 +108,7 @@ def _lay_out_bins(model: Model, electrode_of_channel: Array, disabled: Collectio
 
 def _lay_out_tracker(model: Model, ring_column: Ints) -> Tracker:
     header, bin_s = model.header, model.bin_ns / 1e9
-    tracking = header.tracking or Tracking(1.0, 0.0, 0.0, 0.0, 0.0)
+    tracking = header.tracking or Tracking(1.0, 0.0)
     order = np.unique(ring_column, return_index=True)[1][: len(ring_column) if header.tracking else 0]
     signals, longest = [header.signals[index] for index in order], 1 / share_per_bin(tracking.memory_s, model.bin_ns)
     spread = np.array([signal.spread for signal in signals], dtype=np.float64)
@@ -180,14 +189,12 @@ def _lay_out_network(model: Model) -> Network:
 def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
     """Allocate everything that decoding needs. `disabled` lists channels that have been taken out of the model."""
     header, matrices = model.header, model.matrices
-    # Like transforms side by side, so that the kernel's branches are predictable.
-    kinds = [(CODES[one.transform], one.width, one.lag, len(one.knots)) for one in model.header.equations]
-    order = sorted(range(len(kinds)), key=kinds.__getitem__)
+    order = kernel_order(model)
     equations = [model.header.equations[index] for index in order]
     ids = range(len(electrodes_of(model))) if model.needs_units else header.inputs.channels
     extractor = make_extractor(header.inputs.layout, header.inputs.polarity, ids, matrices.components)
     bins, ring_column, count_column = _lay_out_bins(model, extractor.electrode_of_channel, disabled)
-    runs = [at for at, index in enumerate(order) if not at or kinds[index][:3] != kinds[order[at - 1]][:3]]
+    runs = [at for at, one in enumerate(equations) if not at or _kind(one)[:3] != _kind(equations[at - 1])[:3]]
     signals = [equation.signal for equation in equations]
     q = len(matrices.weights if matrices.readout is None else matrices.readout)
     d = q if matrices.prior is None else len(matrices.prior)
@@ -240,4 +247,5 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         baseline_s=header.baseline_s,
         speed_limit=speed_limit(model),
         brisk_speed=brisk_speed(model),
+        ring_columns=ring_column,
     )

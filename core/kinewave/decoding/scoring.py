@@ -15,7 +15,7 @@ from kinewave.model.spec import Model
 from kinewave.recording.accuracy import accuracy, r2_interval, region_sizes
 from kinewave.recording.data import Recording
 from kinewave.recording.fingerprint import fingerprint, has_marks
-from kinewave.recording.intention import with_intention
+from kinewave.recording.intention import has_targets, measure_intention, with_intention
 
 Start = tuple[int, dict[str, bytes]]
 
@@ -161,9 +161,16 @@ def evaluate(model: Model, recording: Recording, *, last_fraction: float = 1.0) 
             else recording.row_at(1 - last_fraction, model.bin_ns)
         )
     overlaps = is_own and _was_trained_on(model, recording, first_row)
-    against = "intention" if is_own and settings.get("intention") else model.header.target
-    if against == "intention":
-        recording = with_intention(recording, settings.get("hold_radius"))
+    against: str = model.header.target
+    if (is_own and settings.get("intention")) or (
+        recording.is_decoder_driven and against == "velocity" and has_targets(recording)
+    ):
+        stored = model.header.provenance.get("intention") if is_own else None
+        against, recording = "intention", with_intention(recording, **stored or measure_intention([recording], None))
+    elif recording.is_decoder_driven:
+        warn(
+            f"a decoder moved the cursor in {recording.name}, so this scores agreement with that decoder, not accuracy"
+        )
     scores = run_evaluation(model, recording, first_row).summary()
     if overlaps:
         warn(

@@ -67,6 +67,14 @@ def forget_levels(stream: Stream) -> None:
         restore_levels(stream, stream.trained_levels)
 
 
+def hand_over(old: Stream, new: Stream) -> None:
+    """Let a stream carry on from one whose model differs only in its weights, without a break in its lags."""
+    for name, array in _changing(new).items():
+        if name not in ("x", "covariance", "settled"):
+            array[:] = _changing(old)[name]
+    new.scheduler.held = old.scheduler.held
+
+
 def take_snapshot(stream: Stream) -> dict[str, bytes]:
     """Return everything that pushing changes."""
     snapshot = {name: array.tobytes() for name, array in _changing(stream).items()}

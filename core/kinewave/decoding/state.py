@@ -228,3 +228,5 @@ class Plan:
     """Well above anything in training, in the target's units a second for a position."""
     brisk_speed: float
     """The speed that a third of the estimates passed in training."""
+    ring_columns: Ints
+    """For each of the model's signals, its column of the ring."""

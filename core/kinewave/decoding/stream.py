@@ -1,6 +1,6 @@
 """The streaming decoder that `decode`, `evaluate` and the service share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -151,6 +151,12 @@ class Stream:
         plan.columns.weights[:], plan.columns.information[:] = other.columns.weights, other.columns.information
         plan.bins.counted[:], plan.filter.settled[0] = other.bins.counted, False
         plan.guard.patience[:] = other.guard.patience
+
+    def switch_off(self, channels: Collection[int]) -> None:
+        """Take all weight off these channels at once, until exact weights without them can be had."""
+        plan = self.plan
+        plan.bins.counted[off := np.isin(plan.inputs.channels, list(channels))] = 0
+        plan.columns.weights[:, off[plan.guard.electrode_of_equation]] = 0.0
 
     def begin(self, start_ns: int) -> None:
         """Drop whatever has been pushed, and start a segment in the bin of `start_ns`."""

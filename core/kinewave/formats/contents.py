@@ -160,3 +160,4 @@ class Contents:
     gains_uv: Mapping[int, Sequence[float]] = field(default_factory=dict)
     switched_off: frozenset[int] = frozenset()
     acquisition: Mapping[str, Any] = field(default_factory=dict)
+    flight: Path | None = None

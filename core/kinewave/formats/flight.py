@@ -19,6 +19,10 @@ from kinewave.recording.events import Events, Snippets
 from kinewave.recording.kinematics import Kinematics, join_kinematics
 from kinewave.recording.layout import FEATURES, INT16_SNIPPETS, Layout
 from kinewave.recording.segments import attach_movement
+from kinewave.recording.steering import is_driven
+
+_MOST_ESTIMATES = 100_000
+"""Of each clock, for telling whether they moved the cursor."""
 
 
 @dataclass
@@ -31,19 +35,27 @@ class _Clock:
     """The width of the service's bins when each batch came."""
     samples: list[Kinematics] = field(default_factory=list)
     until_ns: int | None = None
+    sent: list[bytes] = field(default_factory=list)
+    """The estimates."""
+    gain: float = 1.0
 
 
 def _clocks(path: Path) -> tuple[list[_Clock], frozenset[int]]:
     """Also return the channels that were switched off for over a tenth of the messages."""
     clocks, bin_ns, lost, broken = [_Clock(wire.Hello())], DEFAULT_BIN_NS, 0, False
     disabled: tuple[int, ...] = ()
+    gain = 1.0
     messages_with: Counter[tuple[int, ...]] = Counter()
     for kind, _, body in read_records(path):
+        if kind == Kind.ESTIMATE and len(clocks[-1].sent) < _MOST_ESTIMATES:
+            clocks[-1].sent.append(body)
+            clocks[-1].gain = gain
         if kind not in (Kind.ACCEPTED, Kind.CONTROL):
             continue
         message, clock = msgpack.unpackb(body, strict_map_key=False), clocks[-1]
         if kind == Kind.CONTROL:
             bin_ns, disabled = message.get("bin_ns") or bin_ns, tuple(message.get("disabled", disabled))
+            gain = message.get("settings", {}).get("gain", gain)
             if message.get("hello") or message["change"] == "gap":
                 clocks.append(_Clock(wire.parse_hello(message["hello"]) if message.get("hello") else clock.hello))
                 broken = message["change"] == "gap"
@@ -121,6 +133,13 @@ def _samples(clocks: list[_Clock]) -> list[Kinematics]:
     return joined
 
 
+def _moved_the_cursor(clock: _Clock, movement: Kinematics) -> bool:
+    sent = [one for one in map(msgpack.unpackb, clock.sent) if one["state"] == "ok"]
+    sent = [one for one in sent if len(one["value"]) == len(sent[-1]["value"])]
+    ends_ns, values = (np.array([one[key] for one in sent]) for key in ("time_ns", "value"))
+    return bool(sent and is_driven(ends_ns, values, movement, sent[-1].get("target") == "position"))
+
+
 def contents(path: Path, request: Request) -> Contents:
     """Read the accepted events that were not late. Each segment has its kinematics already."""
     clocks, switched_off = _clocks(path)
@@ -133,7 +152,11 @@ def contents(path: Path, request: Request) -> Contents:
         everything = join_kinematics([movement[:0] for movement in samples])
         samples = [join_kinematics([everything, movement]) for movement in samples]
         segments = [attach_movement([own], [movement], []) for own, movement in zip(segments, samples, strict=True)]
-    return Contents([own for own in segments if own], switched_off=switched_off)
+    gains = [clock.gain for clock, own in zip(clocks, samples, strict=False) if _moved_the_cursor(clock, own)]
+    if gains:
+        request.say("cursor", "moved by the decoder, so its velocity is no truth")
+    acquisition = {"decoder_gain": gains[-1] or 1.0} if gains else {}
+    return Contents([own for own in segments if own], switched_off=switched_off, acquisition=acquisition, flight=path)
 
 
 movement = no_movement

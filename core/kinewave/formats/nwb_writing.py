@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kinewave.base.errors import import_extra
+from kinewave.formats.flight_log import FlightLog, read_log
 from kinewave.formats.nwb_file import CHANNEL_COLUMN, OWN_MODULE, OWN_TABLE
 from kinewave.recording.data import Recording
 from kinewave.recording.events import Events, join_events
@@ -68,13 +69,8 @@ def _own_table(pynwb: Any, recording: Recording, events: Events, order: Any) -> 
         "gains_uv": dict(recording.gains_uv),
         "acquisition": dict(recording.acquisition),
     }
-    data = [
-        pynwb.core.VectorData(name=name, description=meaning, data=values[order])
-        for name, (meaning, values) in columns.items()
-        if values is not None
-    ]
-    ids = pynwb.core.ElementIdentifiers(name="id", data=np.arange(len(events)))
-    return pynwb.core.DynamicTable(name=OWN_TABLE, description=json.dumps(facts), id=ids, columns=data)
+    present = {name: (meaning, values[order]) for name, (meaning, values) in columns.items() if values is not None}
+    return _table(pynwb, OWN_TABLE, json.dumps(facts), present)
 
 
 def _add_movement(pynwb: Any, file: Any, recording: Recording) -> None:
@@ -96,20 +92,59 @@ def _add_movement(pynwb: Any, file: Any, recording: Recording) -> None:
             file.add_trial(start_time=start, stop_time=stop)
 
 
+def _table(pynwb: Any, name: str, meaning: str, columns: dict[str, tuple[str, Any]]) -> Any:
+    data = [pynwb.core.VectorData(name=key, description=about, data=values) for key, (about, values) in columns.items()]
+    ids = pynwb.core.ElementIdentifiers(name="id", data=np.arange(len(data[0].data)))
+    return pynwb.core.DynamicTable(name=name, description=meaning, id=ids, columns=data)
+
+
+def _add_log(pynwb: Any, file: Any, log: FlightLog) -> None:
+    """These are tables, not series, so that no reader takes the decoder's output for the movement."""
+    module = file.create_processing_module("decoder", "What the Kinewave service sent, and what was changed in it")
+    if sent := log.estimates:
+        values = np.full((len(sent), max(len(one["value"]) for one in sent)), np.nan)
+        for row, one in zip(values, sent, strict=True):
+            row[: len(one["value"])] = one["value"]
+        columns: dict[str, tuple[str, Any]] = {
+            "time": ("The bin's end, in seconds on the rig's clock", np.array([one["time_ns"] for one in sent]) / 1e9),
+            "value": ("The velocity or position that was sent", values),
+            "assist": ("The share of it that was assistance", [one.get("assist", 0.0) for one in sent]),
+            "stream": ("The number of the rig's stream", [one["stream"] for one in sent]),
+            **{
+                key: (f"The estimate's {key}", [one.get(key, "") for one in sent])
+                for key in ("state", "reason", "model")
+            },
+        }
+        module.add(_table(pynwb, "estimates", "Every estimate", columns))
+    if log.changes:
+        streams, times_ns, names, details = map(list, zip(*log.changes, strict=True))
+        columns = {
+            "time": ("The latest time that the stream had reached", np.array(times_ns) / 1e9),
+            "stream": ("The number of the rig's stream", streams),
+            "change": ("What changed", names),
+            "details": ("As JSON", details),
+        }
+        module.add(_table(pynwb, "control_changes", "Every change of model, settings, electrodes or running", columns))
+
+
 def write(recording: Recording, path: Path) -> None:
     """Write a file that reads back as the same recording. Times stay on the rig's clock."""
     pynwb = import_extra("pynwb", "nwb", "writing NWB")
     events = join_events([segment.events for segment in recording.segments])
     order = np.argsort(events.channel, kind="stable")
+    log = read_log(recording.flight) if recording.flight else None
+    started, unknown = log and log.started, f"Converted from {recording.name}; the session's start time is not known"
     with warnings.catch_warnings(action="ignore"):
         file = pynwb.NWBFile(
-            session_description=f"Converted from {recording.name}; the session's start time is not known",
+            session_description=(log.label or f"Flight recording {recording.name}") if log and started else unknown,
             identifier=fingerprint(recording),
-            session_start_time=datetime.fromtimestamp(0, UTC),
+            session_start_time=started or datetime.fromtimestamp(0, UTC),
         )
         _add_electrodes(pynwb, file, recording, events[order])
         module = file.create_processing_module(OWN_MODULE, "More about each event, electrode by electrode")
         module.add(_own_table(pynwb, recording, events, order))
         _add_movement(pynwb, file, recording)
+        if log:
+            _add_log(pynwb, file, log)
         with pynwb.NWBHDF5IO(path, "w") as io:
             io.write(file)

@@ -25,6 +25,7 @@ from kinewave.signals.families import MAX_ORDER
 from kinewave.signals.features import feature_names
 from kinewave.signals.transforms import CODES, TABLE
 
+_INTENTION = ("reach", "hold_radius", "speed")
 _TINY = 1e-300
 """A divisor this small may overflow."""
 
@@ -65,7 +66,8 @@ def _check_provenance(provenance: dict[str, Any]) -> None:
         and isinstance(provenance.get("doubts", []), list)
         and isinstance(settings := provenance.get("settings", {}), dict)
         and isinstance(settings.get("test_fraction", 0), int | float)
-        and isinstance(settings.get("hold_radius"), int | float | None)
+        and isinstance(intention := provenance.get("intention") or dict.fromkeys(_INTENTION, 0.0), dict)
+        and {key: isinstance(value, int | float) for key, value in intention.items()} == dict.fromkeys(_INTENTION, True)
         and isinstance(marks := provenance.get("marks", []), list)
         and all(isinstance(one, list | tuple) and list(map(type, one)) == [int, str] for one in marks)
         and isinstance(channels := provenance.get("channels", {}), dict)

@@ -118,10 +118,10 @@ class Tracking:
     memory_s: float
     burst_limit: float
     """Takes the place of the inputs' own, and follows the activity of the whole array."""
-    most_movement: float
+    most_movement: float = 1e50
     """Recent means that look more like movement than this show a long movement, which must not be learned."""
-    usual_change: float
-    most_change: float
+    usual_change: float = 0.0
+    most_change: float = 1e50
     """Recent means beyond this, that no movement explains, show that the array has changed."""
     sizes: tuple[float, ...] = ()
     """For each of the inputs' channels, its mean amplitude summed over the wires; empty if none is followed."""

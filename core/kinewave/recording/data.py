@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,8 @@ class Recording:
     read_as: Mapping[str, str] = field(default_factory=dict)
     """What the reader took, by topic."""
     set_aside: Mapping[str, int] = field(default_factory=dict)
+    flight: Path | None = None
+    """The flight recording that it was read from, which also holds estimates and control changes."""
     objection: str | None = None
     """Why nothing should be fitted or scored on it as it was read."""
 
@@ -92,6 +95,11 @@ class Recording:
         """How many features the rig sent with each event."""
         features = self.segments[0].events.features
         return 0 if features is None else int(features.shape[1])
+
+    @property
+    def is_decoder_driven(self) -> bool:
+        """Whether a decoder moved its cursor, so that the recorded movement is that decoder's output and no truth."""
+        return bool(self.acquisition.get("decoder_gain"))
 
     def events_by_channel(self) -> dict[int, int]:
         """Count the events of each channel that has any."""

@@ -43,6 +43,14 @@ class Kinematics:
             merged[name][rows[known]] = values[known]
         return Kinematics(time_ns, **merged)
 
+    def velocity_or_slope(self) -> Floats:
+        """Return each sample's velocity: as given, or else the change of position up to the next."""
+        if self.velocity is not None and np.isfinite(self.velocity).any():
+            return self.velocity
+        assert self.position is not None
+        steps_s = np.diff(self.time_ns, append=self.time_ns[-1:])[:, None] / 1e9
+        return np.diff(self.position, axis=0, append=self.position[-1:]) / np.where(steps_s > 0, steps_s, np.nan)
+
     def in_bins(self, target: Target, bins: Ints, bin_ns: int) -> Floats:
         """Return the target at each bin's centre (bins × p), NaN where it is unknown.
 

@@ -31,6 +31,15 @@ def settle_polarity(waveforms: Array) -> Literal[-1, 1]:
     return -1 if np.median(flat.max(axis=1) + flat.min(axis=1)) > 0 else 1
 
 
+def principal_components(waves: Floats, count: int) -> Floats:
+    """Return the leading components (count × values) of one electrode's upright snippets (n × values)."""
+    waves = waves - np.median(waves, axis=0)
+    sizes = np.linalg.norm(waves, axis=1)
+    waves = waves[sizes <= np.quantile(sizes, 0.99)]  # A few artefacts would make components of their own.
+    mean = waves.mean(axis=0)
+    return np.asarray(np.linalg.eigh(waves.T @ waves / len(waves) - np.outer(mean, mean))[1][:, : -count - 1 : -1].T)
+
+
 @inner
 def _turning_point(wave: Array, index: np.int32) -> float:
     """Place an extreme between samples, by the parabola through it and its neighbours."""

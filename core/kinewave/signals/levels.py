@@ -14,6 +14,8 @@ from kinewave.signals.families import Signal
 
 CENTRE = 1.0
 """Not 0, so that a levelled signal's square still rises with it, as a rate's does."""
+MEMORY_S = {"velocity": 80.0, "position": 1200.0}
+"""A velocity averages out within seconds, but a position may stay on one side for minutes."""
 RECENT_S = 4.0
 """The time constant of the short mean that shows whether the levels have been left behind."""
 SIZE_DELAY_BINS = 20

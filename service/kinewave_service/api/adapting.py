@@ -52,6 +52,9 @@ class Shadow(BaseModel):
     r2: float | None = Field(None, description="Of the shadow model, against the rig's kinematics.", examples=[0.71])
     active_r2: float | None = Field(None, description="Of the estimates that were sent, on the same bins.")
     agreement: float | None = Field(None, description="Of the shadow model, against the estimates that were sent.")
+    decoder_driven: bool = Field(False, description="The active model moved the cursor, so there is no truth for R².")
+    pointing: float | None = Field(None, description="The mean cosine between the shadow's velocity and the target.")
+    active_pointing: float | None = None
 
 
 @router.get("/channels")
@@ -59,6 +62,12 @@ def list_channels(service: Current, channels: CurrentChannels) -> list[Channel]:
     """Give each electrode's rate and health."""
     service.monitor.catch_up()
     return [Channel.model_validate(channel) for channel in channels.describe()]
+
+
+@router.get("/waveforms")
+def waveforms(channels: CurrentChannels) -> dict[int, list[list[float]]]:
+    """Give a few recent snippets of each electrode, with any wires end to end."""
+    return channels.waveforms()
 
 
 @router.put("/channels", responses=problems(400, 413, 422, 503))

@@ -13,9 +13,10 @@ from starlette.responses import FileResponse, JSONResponse
 from starlette.staticfiles import StaticFiles
 
 from kinewave.base.errors import KinewaveError
-from kinewave_service.api import adapting, decoding, jobs, live, models, recordings
+from kinewave_service.api import adapting, calibration, decoding, jobs, live, models, recordings
 from kinewave_service.api.guard import Guard
 from kinewave_service.api.schemas import problems
+from kinewave_service.api.wording import in_plain_words
 from kinewave_service.control.channels import Channels
 from kinewave_service.control.jobs import Jobs
 from kinewave_service.control.service import Service
@@ -32,7 +33,7 @@ async def _explain(_: Request, error: Exception) -> JSONResponse:
     """Answer every failure with one line of text under `detail`."""
     detail = str(error)
     if isinstance(error, RequestValidationError):
-        detail = "; ".join(f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in error.errors())
+        detail = "; ".join(map(in_plain_words, error.errors()))
     return JSONResponse({"detail": detail.encode(errors="replace").decode()}, getattr(error, "status", 422))
 
 
@@ -51,7 +52,7 @@ def make_app(service: Service, channels: Channels, training: Jobs, settings: Set
     app.state.service, app.state.channels, app.state.jobs = service, channels, training
     # The guard checks the token. This dependency only tells the OpenAPI document about it.
     documented = [Depends(HTTPBearer(auto_error=False))] if token else []
-    for module in (decoding, models, adapting, recordings, jobs):
+    for module in (decoding, models, calibration, adapting, recordings, jobs):
         app.include_router(module.router, dependencies=documented)
     app.include_router(live.router)
     app.mount("/static", StaticFiles(directory=_STATIC))

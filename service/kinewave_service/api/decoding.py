@@ -7,6 +7,7 @@ from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse
 
+from kinewave.recording.steering import Reaches
 from kinewave_service.api import schemas
 from kinewave_service.api.context import Current, CurrentChannels
 from kinewave_service.api.metrics import render_metrics
@@ -34,6 +35,7 @@ async def health(service: Current) -> schemas.Health:
 def _status(service: Service, channels: Channels) -> schemas.Status:
     """It takes no lock, so that Stop can answer with it."""
     engine, monitor = service.engine, service.monitor
+    refusal, recent = monitor.refusal, list(service.performance.recent.copy())
     warnings = [*service.notices.values(), *channels.mismatches, service.recorder.disk_warning]
     return schemas.Status.model_validate(
         {
@@ -46,6 +48,9 @@ def _status(service: Service, channels: Channels) -> schemas.Status:
             "rig": monitor.rig,
             "pace": monitor.pace,
             "counters": service.counters(),
+            "last_refusal": refusal and {"message": refusal[1], "seconds_ago": time.monotonic() - refusal[0]},
+            "performance": sum((one.reaches for one in recent), Reaches()).summary()
+            | {"decoder_driven": recent[-1].driven if recent else None},
             "latency_us": monitor.latency.percentiles_us(),
             "recording": service.recorder.active,
             "recording_error": service.recorder.error,

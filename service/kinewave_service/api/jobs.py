@@ -8,12 +8,10 @@ from pydantic import BaseModel, Field
 from starlette.responses import HTMLResponse, Response
 
 from kinewave_service.api.context import CurrentJobs
-from kinewave_service.api.schemas import ModelId, RecordingId, Request, problems
+from kinewave_service.api.models import PAGE
+from kinewave_service.api.schemas import ModelId, Name, RecordingId, Request, problems
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
-
-_PAGE: dict[str, Any] = {"content": {"text/html": {}}}
-"""Declared for success alone, since failures are JSON."""
 
 
 class NewJob(Request):
@@ -22,10 +20,11 @@ class NewJob(Request):
     recording: RecordingId | None = Field(
         None, description="By default this service's latest. A running one is stopped first."
     )
+    name: Name = ""
     activate: bool = Field(False, description="Switch to the model, if its held-out score shows that it is sound.")
     force: bool = Field(False, description="With activate, switch to it whatever the doubts.")
-    refit: bool = Field(False, description="Keep the active model's equations, and only fit them anew.")
-    intention: bool | None = Field(None, description="ReFIT: train on velocity turned towards the target.")
+    refit: bool = Field(False, description="Keep the active model's equations, with its weights as a prior.")
+    intention: bool | None = Field(None, description="ReFIT: train on a push towards the target.")
     hold_radius: float | None = Field(None, ge=0, le=1e12)
     decoder: Literal["kalman", "ole", "wiener", "dkf"] | None = None
     equations: Literal["joint", "counts"] | None = None
@@ -54,6 +53,7 @@ class Job(BaseModel):
     model: ModelId | None
     r2: float | None = Field(description="On the held-out end of the recording.", examples=[0.78])
     basic_r2: float | None = Field(description="Of the basic count model, on the same bins.", examples=[0.52])
+    against: str | None = Field(description="What those scores are against: velocity, position or intention.")
     activated: bool
     error: str | None
 
@@ -83,7 +83,7 @@ def cancel_job(jobs: CurrentJobs, job_id: str) -> Job:
     return Job.model_validate(jobs.cancel(job_id), from_attributes=True)
 
 
-@router.get("/{job_id}/report", response_class=Response, responses={200: _PAGE, **problems(404, 422)})
+@router.get("/{job_id}/report", response_class=Response, responses={200: PAGE, **problems(404, 422)})
 def job_report(jobs: CurrentJobs, job_id: str) -> HTMLResponse:
     """Give the page about a finished job's model."""
     return HTMLResponse(jobs.report(job_id).read_bytes())

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from kinewave_service.settings import MAX_GAIN, STALL_RANGE_MS, TRACKING_RANGE_S
+from kinewave_service.settings import MAX_GAIN, SHAPING_RANGES, STALL_RANGE_MS, TRACKING_RANGE_S
 
 ModelId = Annotated[str, Field(description="A hash of the model's content.", examples=["29ae14fb794cff40"])]
 RecordingId = Annotated[str, Field(examples=["20260302-091500-3fa2c1"])]
@@ -15,6 +15,12 @@ StallMs = Annotated[float, Field(ge=STALL_RANGE_MS[0], le=STALL_RANGE_MS[1], exa
 TrackingS = Annotated[
     float, Field(ge=TRACKING_RANGE_S[0], le=TRACKING_RANGE_S[1], description="A time constant.", examples=[20.0])
 ]
+Name = Annotated[str, Field(max_length=200, description="It never becomes a path.", examples=["Monday, block 2"])]
+_WITHIN = {name: Field(ge=low, le=high) for name, (low, high) in SHAPING_RANGES.items()}
+SmoothingMs = Annotated[float, _WITHIN["smoothing_ms"]]
+SpeedExponent = Annotated[float, _WITHIN["speed_exponent"]]
+HalfLifeS = Annotated[float, _WITHIN["adapt_half_life_s"]]
+AxisGains = Annotated[list[Gain], Field(max_length=64, description="A further gain for each axis.")]
 State = Literal["starting", "restarting", "no_model", "waiting", "ok", "stalled", "stopped"]
 
 
@@ -61,6 +67,28 @@ class EngineStatus(BaseModel):
     publish: str = Field(examples=["tcp://127.0.0.1:5611"])
 
 
+class Reaches(BaseModel):
+    """How a cursor was steered, as the rig's position and target show it."""
+
+    trials: int
+    success_rate: float | None
+    time_to_target_s: float | None
+    path_efficiency: float | None
+
+
+class LivePerformance(Reaches):
+    """The last 20 reaches."""
+
+    decoder_driven: bool | None = Field(description="The decoder moved the cursor in the last of them.")
+
+
+class Refusal(BaseModel):
+    """The last message that was refused."""
+
+    message: str
+    seconds_ago: float
+
+
 class Status(BaseModel):
     """What the service is doing."""
 
@@ -73,6 +101,8 @@ class Status(BaseModel):
     rig: str | None = Field(description="The name in the latest hello.", examples=["left booth"])
     pace: float | None = Field(description="Rig seconds for each real second.", examples=[1.0])
     counters: dict[str, int] = Field(examples=[{"events": 52000, "bins": 1000, "late_events": 0}])
+    last_refusal: Refusal | None
+    performance: LivePerformance
     latency_us: Percentiles
     recording: RecordingId | None
     recording_error: str | None
@@ -104,7 +134,21 @@ class ModelSummary(BaseModel):
     outputs: list[str] = Field(examples=[["vx", "vy"]])
     equations: int
     r2: float | None = Field(description="On the data that training held out.", examples=[0.71])
+    against: str = Field(description="What r2 is against: velocity, position or intention.")
     added: datetime
+    name: Name
+    source: RecordingId | None = Field(description="The recording that it was learned from, if that was here.")
+    method: str
+    units: str
+    doubts: list[str]
+    has_report: bool
+    performance: Reaches = Field(description="Over the reaches that it has steered here, unassisted.")
+
+
+class Renaming(Request):
+    """A new name."""
+
+    name: Name
 
 
 class EquationDescription(BaseModel):
@@ -137,6 +181,7 @@ class ModelDescription(BaseModel):
     features: list[str] = Field(examples=[["F1", "F2", "F3", "F4"]])
     waveform: SnippetLayout | None
     equations: list[EquationDescription]
+    format_version: int
     provenance: dict[str, Any]
 
 
@@ -149,6 +194,10 @@ class Output(BaseModel):
     stall_ms: StallMs
     baseline_s: TrackingS | None
     bias_s: TrackingS | None
+    smoothing_ms: SmoothingMs
+    speed_exponent: SpeedExponent
+    axis_gains: AxisGains
+    adapt_half_life_s: HalfLifeS | None
     auto_drop: bool
 
 
@@ -161,6 +210,10 @@ class OutputChange(Request):
     stall_ms: StallMs = 100.0
     baseline_s: TrackingS | None = None
     bias_s: TrackingS | None = None
+    smoothing_ms: SmoothingMs = 0.0
+    speed_exponent: SpeedExponent = 1.0
+    axis_gains: AxisGains = []
+    adapt_half_life_s: HalfLifeS | None = None
     auto_drop: bool = False
 
 
@@ -177,6 +230,9 @@ class Recording(BaseModel):
     name: str = Field(examples=["block 3"])
     started: datetime
     bytes: int
+    seconds: float = Field(description="On the rig's clock, once it has been stopped.")
+    decoder_driven: bool | None = Field(description="The decoder moved the cursor, so its velocity is no truth.")
+    performance: Reaches
     active: bool
     error: str | None = Field(description="Why it ended early.")
     own: bool = Field(description="This service made it, not another on the same data folder.")

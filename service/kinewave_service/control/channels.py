@@ -73,6 +73,10 @@ class Channels:
             for channel, reading in sorted((dict.fromkeys(disabled, Reading()) | readings).items())
         ]
 
+    def waveforms(self) -> dict[int, list[list[float]]]:
+        """Return a few recent snippets of each electrode."""
+        return self._health.waveforms()
+
     def switch(self, channel: int, enabled: bool) -> dict[str, Any]:
         """Switch one by hand. Off holds until it is switched again; on, for as long as its present fault lasts."""
         with self._lock:

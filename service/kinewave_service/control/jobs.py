@@ -38,6 +38,7 @@ class Job:
     model: str | None = None
     r2: float | None = None
     basic_r2: float | None = None
+    against: str | None = None
     activated: bool = False
     error: str | None = None
 
@@ -85,7 +86,7 @@ class Jobs:
         """Return a finished job's report."""
         if (job := self.get(job_id)).state != "done":
             raise NotFoundError(f"the job is {job.state}, and has no report")
-        return self._folder / f"{job.id}.html"
+        return self._service.models.report(job.model or "")
 
     def _latest_recording(self) -> str | None:
         """Find the latest that this service made. In a folder that was never shared, that is any."""
@@ -97,7 +98,15 @@ class Jobs:
         return any(job.state == "running" and job.recording == recording_id for job in self.all())
 
     def start(
-        self, recording_id: str | None, *, refit: bool, activate: bool, force: bool, exclude: list[int], **options: Any
+        self,
+        recording_id: str | None,
+        *,
+        refit: bool,
+        activate: bool,
+        force: bool,
+        exclude: list[int],
+        name: str,
+        **options: Any,
     ) -> Job:
         """Train on a recording, by default the latest, stopping it if need be. `options` are the trainer's flags."""
         service = self._service
@@ -120,7 +129,7 @@ class Jobs:
             if recording_id == service.recorder.active:
                 service.stop_recording()
             options["exclude"] = ",".join(map(str, sorted({*exclude, *service.orders.disabled}))) or None
-            asked = {**options, "refit": refit, "activate": activate, "force": force}
+            asked = {**options, "refit": refit, "activate": activate, "force": force, "name": name}
             job = Job(scratch.name, recording_id, asked, datetime.now(UTC))
             files = {"output": scratch / "model.kwm", "report": scratch / "report.html"}
             if refit and service.model:
@@ -171,8 +180,10 @@ class Jobs:
                 else f"the trainer ended with status {status}"
             )
         model, scores = load_model(output), json.loads(printed)
-        self._service.models.add(model)
-        output.with_name("report.html").replace(self._folder / f"{job.id}.html")
+        label = self._service.recorder.describe(job.recording)["name"] or job.recording
+        self._service.models.add(model, job.options["name"] or f"From {label}", job.recording)
+        output.with_name("report.html").replace(self._service.models.report(model.id))
+        job.against = "intention" if scores["settings"]["intention"] else model.header.target
         job.model, job.r2, job.basic_r2 = model.id, scores["r2"], (scores["basic_test"] or {}).get("r2")
         if job.options["activate"]:
             try:

@@ -4,6 +4,7 @@ import logging
 import threading
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
@@ -13,9 +14,11 @@ from kinewave.decoding.state import COUNTERS, Plan
 from kinewave.model.dropping import noise_precision, without_channels
 from kinewave.model.limits import speed_limit
 from kinewave.model.spec import Model
+from kinewave_service.control.calibration import Calibration
 from kinewave_service.control.desk import Desk
 from kinewave_service.control.orders import Orders
 from kinewave_service.control.supervisor import Supervisor
+from kinewave_service.engine.coaching import Goal
 from kinewave_service.engine.shared import (
     ENGINE_COUNTERS,
     OBEYED,
@@ -24,11 +27,14 @@ from kinewave_service.engine.shared import (
     STOPPED,
     STREAM_COUNTERS_AT,
 )
-from kinewave_service.errors import ConflictError
+from kinewave_service.errors import ConflictError, NotFoundError
+from kinewave_service.learning.frames import can_carry_on
 from kinewave_service.monitoring.monitor import Monitor
+from kinewave_service.monitoring.performance import Performance, Scored
 from kinewave_service.monitoring.shadow import ShadowScore
-from kinewave_service.settings import Settings
+from kinewave_service.settings import OutputSettings, Settings
 from kinewave_service.storage.models import ModelStore
+from kinewave_service.storage.notes import add_notes, add_reaches, read_notes
 from kinewave_service.storage.recorder import Recorder
 
 log = logging.getLogger("kinewave")
@@ -45,7 +51,7 @@ _SAVE_S = 0.1
 class Service:
     """Every method may be called from any thread."""
 
-    def __init__(self, settings: Settings, model: Model | None) -> None:
+    def __init__(self, settings: Settings, model: Model | None, name: str = "") -> None:
         """Bind the engine's ports. It warms up in the background once `run` is called."""
         self._precision, self._limit_of = lru_cache(maxsize=2)(noise_precision), lru_cache(maxsize=2)(speed_limit)
         self._changing = threading.RLock()
@@ -58,7 +64,7 @@ class Service:
         try:
             self.models = ModelStore(settings.data_dir / "models")
             if model:
-                self.models.add(model)
+                self.models.add(model, name)
             given = Orders(model=model.id if model else None, output=settings.output)
             self.desk = Desk(settings.data_dir / "state", settings.ingest, given, settings.resume)
             self.recorder = Recorder(settings.data_dir / "recordings", self.models.content, self.desk.name)
@@ -68,6 +74,9 @@ class Service:
                 raise KinewaveError(f"cannot use --data-dir {settings.data_dir}: {error.strerror or error}") from error
             raise
         self.monitor = Monitor(self.engine.shared, self.recorder)
+        self.calibration, self.performance = Calibration(self._adopt), Performance(self._note_reach)
+        self.monitor.listeners += [self.calibration, self.performance]
+        self._recording_from_ns = 0
         self._begin_with(self.desk.saved.orders, model)
 
     def _begin_with(self, orders: Orders, given: Model | None) -> None:
@@ -115,6 +124,29 @@ class Service:
             except KinewaveError:
                 self._notify("state", "The service's state cannot be saved, so a crash would lose the latest changes")
 
+    def _adopt(self, model: Model) -> None:
+        """Note a model that the engine has learned, and is decoding with already."""
+        how = {"calibration": "Calibrated", "adaptation": "Adapted"}[model.header.provenance["method"]]
+        self.models.add(model, f"{how} at {datetime.now().astimezone():%H:%M}", self.recorder.active)
+        self.model = model
+        self._commit(**self._orders.after_switch(model.id, back=False))
+        log.info("Model %s has been learned, and is active", model.id)
+
+    def _note_reach(self, scored: Scored) -> None:
+        with suppress(NotFoundError):
+            if recording := self.recorder.active:
+                add_reaches(
+                    self.recorder.path(recording), scored.reaches, **({"driven": True} if scored.driven else {})
+                )
+            if scored.model:
+                add_reaches(self.models.path(scored.model), scored.reaches)
+
+    def _to_adapt(self, model: Model | None, output: OutputSettings) -> Model | None:
+        """Return the model if the engine will need it whole, and say so if it cannot adapt."""
+        refused = output.adapt_half_life_s and model and not can_carry_on(model)
+        self._notify("adapting", "This model cannot adapt: that takes a Kalman model of velocity" if refused else None)
+        return model if output.adapt_half_life_s else None
+
     def _keep_saving(self) -> None:
         while not self._closing.wait(_SAVE_S):
             if self.monitor.position != self.desk.saved.position or self.monitor.learned is not self._saved_levels:
@@ -151,7 +183,9 @@ class Service:
         self.engine.call("configure", orders.output)
         self.engine.call("disable", sorted(orders.disabled), None, None)
         if self.model:
-            self.engine.call("use_model", self._plan(self.model, orders.disabled))
+            self.engine.call(
+                "use_model", self._plan(self.model, orders.disabled), True, self._to_adapt(self.model, orders.output)
+            )
             self.monitor.catch_up()
             self.engine.call("hold", list(self.monitor.position))
             try:
@@ -188,23 +222,39 @@ class Service:
         """Change some of the output settings."""
         with self._changing, self.engine.lock:
             output = replace(self._orders.output, **changes)
-            self.engine.call("configure", output)
+            self.engine.call("configure", output, self._to_adapt(self.model, output))
+            self.monitor.catch_up()
             self._commit(output=output)
         log.info("Output settings: %s", output)
 
-    def activate(self, model_id: str, force: bool = False) -> Model:
+    def activate(self, model_id: str, force: bool = False, back: bool = False) -> Model:
         """Switch to a stored model at a bin's edge; with `force`, even if it changes what a moving rig is sent."""
         with self._changing:
             model = self.models.load(model_id)
-            if model.id != self._orders.model:
+            if model.id != self._orders.model or back or self._orders.output.adapt_half_life_s:
                 plan = self._plan(model, self._orders.disabled)
                 with self.engine.lock:
-                    self.engine.call("use_model", plan, force)
+                    self.engine.call("use_model", plan, force, self._to_adapt(model, self._orders.output))
+                    self.monitor.catch_up()  # The engine may just have made one of its own.
                     self.model = model
-                    self._commit(model=model.id, previous_model=self._orders.model)
+                    if model.id != self._orders.model or back:
+                        self._commit(**self._orders.after_switch(model.id, back))
                 self._notify("model", None)
                 log.info("Model %s is active", model.id)
         return model
+
+    def calibrate(self, seconds: float, speed: float | None) -> None:
+        """Calibrate in closed loop, from the next bin on."""
+        with self._changing:
+            if self.model and self.model.header.target != "velocity":
+                raise ConflictError("calibration makes a model of velocity, but the rig is being sent a position")
+            self.engine.call("calibrate", Goal(seconds, speed), self.model)
+        self.monitor.catch_up()
+
+    def cancel_calibration(self) -> None:
+        """End it, and go back to the model that it found."""
+        self.engine.call("cancel_calibration")
+        self.monitor.catch_up()
 
     def set_shadow(self, model_id: str | None) -> None:
         """Run a stored model in shadow, or none."""
@@ -239,19 +289,19 @@ class Service:
             self.monitor.catch_up()
             self.recorder.flush()  # It may have yet to copy the model.
             self.models.delete(model_id)
-            if self._orders.previous_model == model_id:
-                self._commit(previous_model=None)
+            self._commit(**self._orders.without(model_id))
 
     def start_recording(self, name: str) -> str:
         """Begin a recording, and return its id."""
         with self._recording_lock:
-            recording_id = self.recorder.open(name)
+            recording_id, label = self.recorder.open(name)
             try:
-                self.engine.call("start_recording", recording_id)
+                self.engine.call("start_recording", recording_id, label)
             except KinewaveError:
                 self.recorder.close(marked=False)
                 raise
             self.monitor.catch_up()
+            self._recording_from_ns = self.monitor.stream_ns
         log.info("Recording %s started", recording_id)
         return recording_id
 
@@ -266,6 +316,16 @@ class Service:
                 marked = True
             self.monitor.catch_up()
             self.recorder.close(marked)
+            with suppress(NotFoundError):
+                path, seconds = (
+                    self.recorder.path(recording_id),
+                    (self.monitor.stream_ns - self._recording_from_ns) / 1e9,
+                )
+                add_notes(
+                    path,
+                    seconds=seconds,
+                    driven=bool(seconds and (read_notes(path).get("driven") or self.performance.is_driven())),
+                )
         log.info("Recording %s stopped", recording_id)
         return recording_id
 
@@ -285,7 +345,13 @@ class Service:
             return "restarting" if self.engine.restarts else "starting"
         if self._words[STOPPED]:
             return "stopped"
-        return "no_model" if not self.model else "stalled" if self.engine.is_frozen else self.monitor.flow
+        return (
+            "no_model"
+            if not (self.model or self.calibration.is_running)
+            else "stalled"
+            if self.engine.is_frozen
+            else self.monitor.flow
+        )
 
     def reason(self) -> str | None:
         """Say why the output is stalled, if it is."""

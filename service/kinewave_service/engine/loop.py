@@ -14,6 +14,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.protocol import wire
 from kinewave.protocol.journal import Kind
 from kinewave.protocol.wire import TOPIC, Message, RefusalError
+from kinewave_service.engine.coaching import Coach, Outlets
 from kinewave_service.engine.ownership import Ownership
 from kinewave_service.engine.pacing import Pace
 from kinewave_service.engine.screening import ALWAYS_SMALL_BYTES, check_items
@@ -36,6 +37,7 @@ from kinewave_service.settings import Settings
 _LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _ACCEPTED, _ESTIMATE = int(Kind.ACCEPTED), int(Kind.ESTIMATE)
 _NEVER = 2**63 - 1
+_RIG_LEFT_NS = 5000 * MILLISECOND_NS
 _REPEAT_STOP_NS = 500 * MILLISECOND_NS
 _REHEARSAL_LEAD_NS = 3 * MILLISECOND_NS
 _LONGEST_GRACE_NS = 100 * MILLISECOND_NS
@@ -68,6 +70,7 @@ class Engine:
         self._to_rig: Callable[[bytes, int], object] = partial(RawSocket.send, sockets.ingest)
         self._publish: Callable[[bytes, int], object] = partial(RawSocket.send, sockets.publish)
         self._owner, self._pace = Ownership(), Pace()
+        self.coach = Coach(self.session, Outlets(self.note, self._store, self._switched, self.halt))
         self._echo_to: bytes | None = None
         self._failures = b""
         self._turned_ns = self._announced_ns = 0
@@ -177,6 +180,9 @@ class Engine:
             if peer != self._owner.peer or message.get("type") != "events":
                 self._other(peer, message, frame, now_ns)
                 return False
+            coach, until_ns = self.coach, self.session.until_ns
+            if coach.goal:
+                coach.before_bin()
             batch, estimates = self.session.events(message, self._fresh_from)
         except KinewaveError as error:
             self._counters[REJECTED] += 1
@@ -192,6 +198,9 @@ class Engine:
         self.session.remember(batch)
         for estimate in self.session.shadow_estimates(batch) if self.session.shadow else ():
             self._shared.write(Kind.SHADOW, sent_ns, estimate)
+        if coach.is_active:
+            coach.after_bin(batch, batch.until_ns - until_ns)
+            sent_ns = perf_counter_ns()  # A rig that runs flat out may have had to wait for a lesson.
         self._heard_ns = sent_ns
         if estimates or not self.session.stream or not (self._decoding or self._stalled):
             self.deadline_ns, self._decoding, self._stalled = sent_ns + self._stall_ns, True, False
@@ -229,7 +238,9 @@ class Engine:
         elif kind == "reset":
             self.session.reset(wire.parse_reset(message))
         elif kind == "kinematics":
-            wire.parse_kinematics(message)
+            samples = wire.parse_kinematics(message)
+            if self.coach.is_active:
+                self.coach.see(samples)
         else:
             reply = {"type": "synced", "id": message["id"] if type(message.get("id")) is int else None}
         self._counters[MESSAGES] += 1
@@ -244,6 +255,8 @@ class Engine:
         except RefusalError:
             self._counters[REFUSED_RIGS] += 1
             raise
+        self.session.check(hello)
+        self.coach.rig_left(by_clock=False)
         welcome = self.session.begin(hello, message.get("resume"), message.get("learned"))
         self.note_levels()
         self._owner.grant(peer, hello, self.live, connections)
@@ -256,6 +269,18 @@ class Engine:
         """Tell the rig of a new model, if it has asked to be told."""
         if self._owner.peer and self.session.hello and self.session.hello.updates:
             self._reply(self._owner.peer, self.session.welcome() | {"update": True})
+
+    def _switched(self) -> None:
+        self.adjust_stall()
+        self.update_rig()
+
+    def _store(self, model: bytes) -> bool:
+        return self._shared.write(Kind.MODEL, perf_counter_ns(), model)
+
+    def look_for_rig(self, now_ns: int) -> None:
+        """End a calibration whose rig has disconnected, or has long been silent."""
+        if self.coach.goal and (not self._sockets.connections() or now_ns > self._heard_ns + _RIG_LEFT_NS):
+            self.coach.rig_left(by_clock=True)
 
     def drop_stream(self) -> None:
         """End the stream, so that its rig must say hello again."""

@@ -4,6 +4,7 @@ import gc
 import os
 import pickle
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -26,6 +27,8 @@ from kinewave_service.engine.sockets import Sockets
 from kinewave_service.settings import Settings
 
 _LAST_WORDS_S = 0.5
+_TURN_S = 0.0002
+"""How long the thread that learns may keep a bin waiting."""
 _PARENT_TIMEOUT_NS = 1_500_000_000
 _LONGEST_DEFERRAL_NS = 100_000_000
 _HOUSEKEEPING_NS = 1_000_000_000
@@ -64,6 +67,7 @@ def _serve(
     rehearsal = Rehearsal(sockets)
     shared.touch()
     threadpool_limits(1)
+    sys.setswitchinterval(_TURN_S)
     engine = Engine(sockets, shared)
     commands = Commands(engine)
     # A message makes no cycles. What little else does is collected while no rig is streaming.
@@ -94,6 +98,7 @@ def _serve(
         if words[QUITTING] or ending.is_set():
             words[STOPPED] = 1
             engine.halt(None)
+            engine.coach.keep()
             engine.note_levels()
             return
         if words[PARENT_BEATS] != beats:
@@ -106,9 +111,10 @@ def _serve(
             if name in DEFERRED and engine.live and not closed and now_ns < queued_ns + _LONGEST_DEFERRAL_NS:
                 break
             obey()
-        if now_ns > tidied_ns + _HOUSEKEEPING_NS and (closed or not engine.live):
+        if now_ns > tidied_ns + _HOUSEKEEPING_NS and (closed or not engine.live or engine.coach.goal):
             tidied_ns = now_ns
             sockets.connections()
+            engine.look_for_rig(now_ns)
             if words[MESSAGES] != noted and (now_ns > noted_ns + _LEVELS_EVERY_NS or not engine.live):
                 noted, noted_ns = words[MESSAGES], now_ns
                 engine.note_levels()

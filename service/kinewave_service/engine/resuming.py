@@ -12,7 +12,13 @@ from kinewave_service.engine.output import Output
 def save_state(stream: Stream, output: Output) -> Message:
     """Return everything that decoding has changed."""
     state = take_snapshot(stream)
-    return {"model": stream.plan.model_id, "state": state, "at_rest": output.at_rest, "bias": output.bias}
+    return {
+        "model": stream.plan.model_id,
+        "state": state,
+        "at_rest": output.at_rest,
+        "bias": output.bias,
+        "smoothed": output.smoothed,
+    }
 
 
 def _vector(resume: Message, key: str, size: int) -> list[float]:
@@ -25,7 +31,8 @@ def _vector(resume: Message, key: str, size: int) -> list[float]:
 def restore_state(stream: Stream, output: Output, resume: Message) -> None:
     """Take on a saved state whole, or not at all. It need not be trusted."""
     at_rest, bias = (_vector(resume, key, len(output.at_rest)) for key in ("at_rest", "bias"))
+    smoothed = _vector(resume, "smoothed", len(bias)) if resume.get("smoothed") else []
     restore_snapshot(stream, resume.get("state", {}))
-    output.bias = bias
+    output.bias, output.smoothed = bias, smoothed
     if stream.plan.target == "position":
         output.at_rest = at_rest

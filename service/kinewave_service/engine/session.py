@@ -62,7 +62,7 @@ class Session:
         self.hello: Hello | None = None
         self.until_ns = 0
         self._seq = self._skipped_from = 0
-        self._history = History()
+        self._history, self._rows = History(), np.empty((0, 0))
         self.remember = self._history.add
 
     @property
@@ -70,10 +70,25 @@ class Session:
         """Whether the stream has got beyond its hello."""
         return self._seq > 0
 
-    def begin(self, hello: Hello, resume: object = None, learned: object = None) -> Message:
-        """Start a stream, perhaps from a recording's saved state or learned levels, and return the `welcome`."""
+    @property
+    def is_usable(self) -> bool:
+        """Whether there is a model, and it finds the signal as a whole usable."""
+        return bool(self.stream and not self.stream.plan.guard.verdict[0])
+
+    def own_estimate(self) -> list[float] | None:
+        """Return what the decoder made of the last message, before any shaping, if that closed a usable bin."""
+        if not (self.stream and len(self._rows)) or self._rows[-1, -1]:
+            return None
+        return list(self._rows[-1, 1 : 1 + len(self.stream.plan.outputs)].tolist())
+
+    def check(self, hello: Hello) -> None:
+        """Refuse a stream that the model cannot decode."""
         if self.stream:
             _check_layout(self.stream.plan, hello)
+
+    def begin(self, hello: Hello, resume: object = None, learned: object = None) -> Message:
+        """Start a stream, perhaps from a recording's saved state or learned levels, and return the `welcome`."""
+        self.check(hello)
         if resume is None:
             self.take_on(learned)
             self.end()
@@ -107,6 +122,7 @@ class Session:
             stream.scheduler.abandon()
         if self.output:
             self.output.forget_bias()
+            self.output.smoothed = []
 
     def learned(self) -> Message | None:
         """Return what the model has learned about the electrodes. It outlives a stream."""
@@ -154,7 +170,8 @@ class Session:
         if unread and not np.isfinite(np.frombuffer(batch.payload, np.float32)).all():
             raise RefusalError("malformed", "the waveform or features hold a non-finite value")
         if stream and output:
-            frames = output.estimates(_feed(stream, batch), self.running, fresh_from(batch.until_ns))
+            self._rows = _feed(stream, batch)
+            frames = output.estimates(self._rows, self.running, fresh_from(batch.until_ns))
         else:
             self._stream_counters[EVENTS] += len(batch.times) // 8
         if seq > self._seq:
@@ -192,7 +209,12 @@ class Session:
         """Return a stream that has seen the recent past, and so has the same open bin as the present one."""
         if self.hello:
             _check_layout(plan, self.hello)
-        stream = Stream(plan)
+        return self.caught_up(Stream(plan))
+
+    def caught_up(self, stream: Stream) -> Stream:
+        """Start a stream again, and give it the recent past."""
+        stream.count_into(np.zeros_like(self._stream_counters))
+        stream.scheduler.abandon()
         stream.track_baselines(self.settings.baseline_s)
         for batch in self._history.batches:
             _feed(stream, batch)
@@ -216,12 +238,15 @@ class Session:
         channels, failure = (np.array(plan.inputs.channels), plan.guard.failure) if plan else (np.empty(0), np.empty(0))
         return {name: channels[failure == code].tolist() for code, name in enumerate(FAILURE_NAMES) if name}
 
-    def switch(self, stream: Stream) -> None:
-        """Let a primed stream decode from the open bin on."""
-        stream.count_into(self._stream_counters)
-        output = Output(stream, self.settings, self._counters)
-        if self.stream and self.output and self.stream.plan.outputs == stream.plan.outputs:
-            output.at_rest = self.output.at_rest
+    def switch(self, stream: Stream | None, smoothly: bool = False) -> None:
+        """Let a primed stream decode from the open bin on. `smoothly` is for a newer fit of the same user."""
+        output = Output(stream, self.settings, self._counters) if stream else None
+        if stream and output:
+            stream.count_into(self._stream_counters)
+            if self.stream and self.output and self.stream.plan.outputs == stream.plan.outputs:
+                output.at_rest = self.output.at_rest
+                if smoothly:
+                    output.smoothed = self.output.smoothed
         self.stream, self.output = stream, output
 
     def saved(self) -> Message | None:

@@ -1,13 +1,14 @@
 """Watch each electrode's rate and waveform size, and compare them with training. It runs on the rig's clock."""
 
+import itertools
 import threading
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from kinewave.base.arrays import Floats
+from kinewave.base.arrays import Array, Floats
 from kinewave.base.clock import JUMP_NS, SECOND_NS
 from kinewave.protocol import wire
 from kinewave.protocol.journal import Kind, Record
@@ -23,6 +24,8 @@ _MOST_FRAMES, _MOST_BYTES, _MOST_SNIPPETS = 200, 2**20, 4000
 _RATE_S, _SIZE_S, _LASTING_S = 2.0, 5.0, 10.0
 _FADING_SHARE, _LEAST_FADING_HZ = 0.25, 3.0
 _SHIFT, _LEAST_SNIPPETS = 1.4, 100
+_SHOWN_SNIPPETS = 6
+_NOISY_HZ, _TIMES_MEDIAN, _DEAD_HZ, _LONGEST_HOLE = 140.0, 4.0, 0.2, 8
 _EVENTS, _SNIPPETS, _SIZES, _UPWARD = range(_SUMS := 4)
 
 
@@ -74,6 +77,24 @@ def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
     return Reading(rate_hz, size, verdict, fading, lasting_hz, float(sized[_SNIPPETS]), float(sized[_UPWARD]))
 
 
+def _holes(channels: list[int]) -> list[int]:
+    """List the numbers that are missing from a dense numbering: electrodes that have sent nothing."""
+    is_dense = len(channels) > _LONGEST_HOLE and 3 * len(channels) > 2 * (channels[-1] - channels[0] + 1)
+    pairs = itertools.pairwise(channels if is_dense else ())
+    return [one for low, high in pairs if high - low <= _LONGEST_HOLE for one in range(low + 1, high)]
+
+
+def _among_themselves(readings: dict[int, Reading]) -> dict[int, Reading]:
+    """With no model to say what is usual, judge each electrode by the others."""
+    rates = {channel: one.lasting_hz for channel, one in readings.items() if one.lasting_hz is not None}
+    usual_hz = float(np.median(list(rates.values()))) if rates else 0.0
+    for channel, rate_hz in rates.items():
+        is_noisy, is_dead = rate_hz > max(_NOISY_HZ, _TIMES_MEDIAN * usual_hz), rate_hz < min(_DEAD_HZ, usual_hz / 20)
+        if is_noisy or is_dead:
+            readings[channel] = replace(readings[channel], verdict="noisy" if is_noisy else "silent")
+    return readings
+
+
 class Health:
     """A listener of the monitor."""
 
@@ -85,6 +106,7 @@ class Health:
         self._until_ns: int | None = None
         self._row_of = np.full(65536, -1)
         self._channels: list[int] = []
+        self._snippets: dict[int, deque[Array]] = {}
         self._in_stream = np.zeros(65536, dtype=bool)
         self._buckets: deque[tuple[float, Floats]] = deque(maxlen=_KEPT_BUCKETS)
         self._open, self._open_ns = np.zeros((0, _SUMS)), 0
@@ -102,6 +124,7 @@ class Health:
             message = wire.unpack(frame)
             if message["type"] == "hello":
                 self._buckets.clear()
+                self._snippets = {}
                 self.version += 1
                 self._open, self._open_ns = np.zeros_like(self._open), 0
                 self._hello, self._until_ns, batches = wire.parse_hello(message), None, []
@@ -126,6 +149,10 @@ class Health:
                     self.updated.set()
         self._tally(batches)
 
+    def waveforms(self) -> dict[int, list[list[float]]]:
+        """Return a few recent snippets of each electrode, with any wires end to end."""
+        return {channel: [one.tolist() for one in own.copy()] for channel, own in self._snippets.copy().items()}
+
     def _tally(self, batches: list[wire.Batch]) -> None:
         channel = np.frombuffer(b"".join(batch.channels for batch in batches), "<u2")
         if not len(channel):
@@ -143,6 +170,8 @@ class Health:
                 b"".join(batch.payload for batch in batches), "<i2" if INT16_SNIPPETS in kinds else "<f4"
             )
             snippets, row = values.reshape(len(row), -1)[:_MOST_SNIPPETS], row[:_MOST_SNIPPETS]
+            for one, at in zip(*np.unique(channel[: len(row)], return_index=True), strict=True):
+                self._snippets.setdefault(int(one), deque(maxlen=_SHOWN_SNIPPETS)).append(snippets[at].copy())
             self._open[:, _SNIPPETS] += np.bincount(row, minlength=size)
             self._open[:, _SIZES] += np.bincount(row, snippet_sizes(snippets), size)
             self._open[:, _UPWARD] += np.bincount(row, snippets.max(axis=1) > -1.0 * snippets.min(axis=1), size)
@@ -150,7 +179,8 @@ class Health:
     def readings(self, trained: dict[int, dict[str, Any]]) -> dict[int, Reading]:
         """Judge every electrode of the latest stream, or that training knew, by its `rate_hz` and `size` then."""
         buckets, channels = list(self._buckets.copy()), self._channels
-        everyone = sorted({*np.flatnonzero(self._in_stream).tolist(), *trained})
+        heard = np.flatnonzero(self._in_stream).tolist()
+        everyone = sorted({*heard, *trained, *(() if trained else _holes(heard))})
         if not buckets:
             return dict.fromkeys(everyone, Reading())
         sums = np.zeros((len(buckets), len(channels) + 1, _SUMS))  # The last row stands for those never seen.
@@ -158,4 +188,5 @@ class Health:
             totals[: len(bucket)] = bucket
         seconds, sums = np.cumsum([length for length, _ in buckets]), np.cumsum(sums, axis=0)
         row_of = {channel: row for row, channel in enumerate(channels)}
-        return {one: _read(seconds, sums[:, row_of.get(one, -1)], trained.get(one, {})) for one in everyone}
+        readings = {one: _read(seconds, sums[:, row_of.get(one, -1)], trained.get(one, {})) for one in everyone}
+        return readings if trained else _among_themselves(readings)

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import msgpack
 
@@ -43,6 +43,11 @@ class Monitor:
         self.failures: dict[int, str] = {}
         """The fault of each channel that the engine is leaving out."""
         self.rig: str | None = None
+        self.refusal: tuple[float, str] | None = None
+        """When a message was last refused, and why."""
+        self.stream_ns = 0
+        """How much time all streams have covered, on their own clocks."""
+        self._until_ns: int | None = None
         self.pace: float | None = None
         """Seconds on the rig's clock for each second on the wall."""
         self.off_pace_seconds = 0
@@ -65,9 +70,9 @@ class Monitor:
         time.sleep(wait_s)
         with self._lock:
             if records := list(split_records(self._shared.read())):
-                self._digest(records)
-                for listener in self.listeners.copy():
+                for listener in self.listeners.copy():  # First, since the recorder may need a model that they store.
                     listener(records)
+                self._digest(records)
 
     def _digest(self, records: list[Record]) -> None:
         first, estimate = 0, None
@@ -92,15 +97,17 @@ class Monitor:
             self._unrecorded = self._shared.counters[UNRECORDED]
             self._recorder.feed([(_CONTROL, records[-1][1], msgpack.packb({"change": "gap"}))])
             self.warn("gap", "The monitor fell behind the engine, and any recording has a gap")
+        self._measure_time(records)
         self._measure_pace(records)
 
     def _replied(self, reply: dict[str, object]) -> None:
         # A full journal may have kept a welcome but not its hello.
         is_new = reply["type"] == "welcome" and not reply.get("update")
         if is_new and (hello := wire.unpack(self._last_frame)).get("type") == "hello":
-            self.rig, self._paced = wire.parse_hello(hello).name, None
+            self.rig, self._paced, self._until_ns = wire.parse_hello(hello).name, None, None
             log.info("A stream began from the rig %r", self.rig)
         elif reply["type"] == "error":
+            self.refusal = time.monotonic(), str(reply["message"])
             self.warn(str(reply["code"]), f"Refused a message ({reply['code']}): {reply['message']!r}")
 
     def _changed(self, change: wire.Message) -> None:
@@ -120,14 +127,20 @@ class Monitor:
             self.flow, self.reason = "stalled", estimate["reason"]
             self.warn(estimate["reason"], f"The output is stalled: {self.reason}")
 
+    def _measure_time(self, records: list[Record]) -> None:
+        def first_until_ns(some: Iterable[Record]) -> int | None:
+            messages = (wire.unpack(body) for kind, _, body in some if kind == _ACCEPTED)
+            return next((message["until_ns"] for message in messages if message["type"] == "events"), None)
+
+        if (last_ns := first_until_ns(reversed(records))) is not None:
+            step_ns = last_ns - (self._until_ns or first_until_ns(records) or 0)
+            self.stream_ns, self._until_ns = self.stream_ns + (step_ns if 0 < step_ns < 60e9 else 0), last_ns
+
     def _measure_pace(self, records: list[Record]) -> None:
         accepted = next((record for record in reversed(records) if record[0] == _ACCEPTED), None)
         if accepted is None or (self._paced and accepted[1] < self._paced[0] + _PACE_S * 1e9):
             return
-        frames = (body for kind, _, body in reversed(records) if kind == _ACCEPTED)
-        messages = map(wire.unpack, frames)
-        until_ns = next((message["until_ns"] for message in messages if message["type"] == "events"), None)
-        if until_ns is None:
+        if (until_ns := self._until_ns) is None:
             return
         if self._paced and accepted[1] < self._paced[0] + 2 * _PACE_S * 1e9:
             self.pace = (until_ns - self._paced[1]) / (accepted[1] - self._paced[0])

@@ -10,7 +10,9 @@ from kinewave.model.spec import Model
 from kinewave.protocol import wire
 from kinewave.protocol.journal import Kind, Record
 from kinewave.recording.accuracy import accuracy
+from kinewave.recording.intention import carried, latest_at
 from kinewave.recording.kinematics import join_kinematics
+from kinewave.recording.steering import is_driven, pointing
 
 _KEPT_BINS = 7500
 _KEPT_BYTES = 4 * 2**20
@@ -65,7 +67,17 @@ class ShadowScore:
         samples = [wire.parse_kinematics(message) for message in messages if message["type"] == "kinematics"]
         samples = [one for one in samples if next(iter(one.quantities().values())).shape[1] == len(missing)]
         movement = join_kinematics(samples).merged() if samples else None
-        if movement and (movement.position is not None or getattr(movement, model.header.target) is not None):
+        if not movement:
+            return scores
+        ends_ns, is_velocity = np.array(list(shadow)), model.header.target == "velocity"
+        scores["decoder_driven"] = bool(is_driven(ends_ns, sent, movement, not is_velocity))
+        if is_velocity and movement.position is not None and movement.target is not None:
+            away = np.nan_to_num(
+                latest_at(movement.time_ns, carried(movement.target) - carried(movement.position), ends_ns)
+            )
+            scores |= {"pointing": pointing(values, away), "active_pointing": pointing(np.nan_to_num(sent), away)}
+        has_truth = movement.position is not None or getattr(movement, model.header.target) is not None
+        if has_truth and not scores["decoder_driven"]:
             truth = movement.in_bins(model.header.target, np.array(list(shadow)) // model.bin_ns - 1, model.bin_ns)
             scores["r2"] = accuracy(truth, values)["r2"]
             scores["active_r2"] = accuracy(np.where(np.isfinite(sent), truth, np.nan), sent)["r2"]

@@ -11,6 +11,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.model.file import load_model, save_model
 from kinewave.model.spec import Model
 from kinewave_service.errors import NotFoundError, StorageError
+from kinewave_service.storage.notes import add_notes, notes_path, reaches_of, read_notes
 
 log = logging.getLogger("kinewave")
 
@@ -48,12 +49,14 @@ class ModelStore:
     def delete(self, model_id: str) -> None:
         """Remove a stored model for good."""
         try:
-            self.path(model_id).unlink()
+            (path := self.path(model_id)).unlink()
+            for beside in (notes_path(path), path.with_suffix(".html")):
+                beside.unlink(missing_ok=True)
         except OSError as error:
             raise StorageError(f"cannot delete model {model_id}: {error.strerror}") from error
 
-    def add(self, model: Model) -> None:
-        """Store a model, if the service can run it."""
+    def add(self, model: Model, name: str = "", source: str | None = None) -> None:
+        """Store a model, if the service can run it. It keeps any name that it has; `source` is its recording's id."""
         if model.needs_units:
             raise KinewaveError("a sorted model is for offline comparison: live events carry no sort labels")
         try:
@@ -65,6 +68,12 @@ class ModelStore:
                 raise StorageError(str(error)) from error
             with self._lock:
                 self._summaries.pop(model.id, None)
+        if name and not read_notes(self.path(model.id)).get("name"):
+            add_notes(self.path(model.id), name=name, source=source)
+
+    def report(self, model_id: str) -> Path:
+        """Return where a model's report is, or would be."""
+        return self.path(model_id).with_suffix(".html")
 
     def _summarise(self, path: Path) -> dict[str, Any] | None:
         try:
@@ -72,6 +81,7 @@ class ModelStore:
         except KinewaveError as error:
             log.warning("Skipping a stored model: %s", error)
             return None
+        provenance = model.header.provenance
         return {
             "id": model.id,
             "decoder": model.header.decoder,
@@ -79,8 +89,18 @@ class ModelStore:
             "outputs": model.outputs,
             "equations": len(model.header.equations),
             "r2": model.held_out_r2,
+            "method": str(provenance.get("method") or ""),
+            "against": "intention" if provenance.get("settings", {}).get("intention") else model.header.target,
+            "doubts": list(map(str, provenance.get("doubts", []))),
+            "units": str(provenance.get("units") or ""),
             "added": datetime.fromtimestamp(path.stat().st_mtime, UTC),
         }
+
+    @staticmethod
+    def _noted(path: Path) -> dict[str, Any]:
+        notes = read_notes(path)
+        named = {"name": str(notes.get("name") or ""), "source": str(notes.get("source") or "") or None}
+        return named | {"performance": reaches_of(notes).summary(), "has_report": path.with_suffix(".html").exists()}
 
     def summaries(self) -> list[dict[str, Any]]:
         """Describe the stored models briefly, newest first."""
@@ -89,5 +109,5 @@ class ModelStore:
             for path in paths:
                 if path.stem not in self._summaries:
                     self._summaries[path.stem] = self._summarise(path)
-            found = [summary for path in paths if (summary := self._summaries[path.stem])]
+            found = [summary | self._noted(path) for path in paths if (summary := self._summaries[path.stem])]
         return sorted(found, key=lambda summary: summary["added"], reverse=True)

@@ -12,6 +12,7 @@ from typing import Any
 from kinewave.protocol.flight_file import SUFFIX, was_cut_short
 from kinewave.protocol.journal import Record
 from kinewave_service.errors import ConflictError, NotFoundError, StorageError
+from kinewave_service.storage.notes import notes_path, reaches_of, read_notes
 from kinewave_service.storage.take import Take
 
 _ID = re.compile(r"\d{8}-\d{6}-[0-9a-f]{6}")
@@ -50,8 +51,8 @@ class Recorder:
         if self._take:
             self._take.flush()
 
-    def open(self, name: str) -> str:
-        """Create a recording, which begins at the journal's `recording_started` mark. Return its id."""
+    def open(self, name: str) -> tuple[str, dict[str, str]]:
+        """Create a recording, which begins at the journal's `recording_started` mark. Return its id and its label."""
         if self.active:
             raise ConflictError(f"recording {self.active} is still running")
         started = datetime.now(UTC)
@@ -69,7 +70,7 @@ class Recorder:
         except OSError as error:
             self._discard(path)
             raise StorageError(f"cannot start a recording: {error.strerror}") from error
-        return path.stem
+        return path.stem, {key: label[key] for key in ("name", "started")}
 
     def feed(self, records: list[Record], mark: str | None = None) -> None:
         """Take the journal's next records, the last of which may be a change of this name."""
@@ -92,7 +93,7 @@ class Recorder:
 
     @staticmethod
     def _discard(path: Path) -> None:
-        for file in (path, path.with_suffix(".json")):
+        for file in (path, path.with_suffix(".json"), notes_path(path)):
             with suppress(OSError):
                 file.unlink()
 
@@ -116,7 +117,10 @@ class Recorder:
         if unfinished and owner not in neighbours:
             error = f"recording {recording_id} ended early: its service did not close it"
         whose = {"own": owner == self._owner, "service": owner, "elsewhere": unfinished and not error}
-        return {"id": recording_id, **label, "bytes": path.stat().st_size, "active": active, "error": error, **whose}
+        notes, file = read_notes(path), path.stat()
+        seconds = notes.get("seconds") or max(file.st_mtime - label["started"].timestamp(), 0.0)  # type: ignore[attr-defined]
+        block = {"seconds": seconds, "decoder_driven": notes.get("driven"), "performance": reaches_of(notes).summary()}
+        return {"id": recording_id, **label, "bytes": file.st_size, "active": active, "error": error, **whose, **block}
 
     def describe_all(self, neighbours: Collection[str] = ()) -> list[dict[str, Any]]:
         """Describe every recording, newest first."""

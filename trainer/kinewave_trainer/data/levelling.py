@@ -5,11 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from kinewave.base.arrays import Array, Bools, Floats
-from kinewave.signals.levels import event_gains, share_per_bin
+from kinewave.signals.levels import MEMORY_S, event_gains, share_per_bin
 from kinewave_trainer.data.dataset import LEAST_ACTIVE_BINS, Dataset, Levelling, array_artefacts
-
-MEMORY_S = {"velocity": 80.0, "position": 1200.0}
-"""A velocity averages out within seconds, but a position may stay on one side for minutes."""
 
 
 def _sizes_and_gains(data: Dataset, bursts: Bools, share: float) -> tuple[tuple[float, ...], Array]:

@@ -11,7 +11,7 @@ from kinewave.base.errors import KinewaveError, warn
 from kinewave.decoding.scoring import Evaluation, join_evaluations, run_evaluation
 from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
-from kinewave.recording.intention import usual_hold_radius, with_intention
+from kinewave.recording.intention import has_targets, measure_intention, with_intention
 from kinewave_trainer.data.binning import build_dataset
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.data.likeness import differences
@@ -49,6 +49,8 @@ class TrainingData:
     uniform_lag: int
     electrodes: list[int]
     """The usable ones, as indices into `data.electrodes`. The best-fitting come first."""
+    intention: dict[str, float] | None = None
+    """If the truth is the intention that targets imply, how that was measured."""
 
     def tests(self, model: Model) -> list[Evaluation]:
         """Decode each recording from its start, as a service would, and keep the held-out part."""
@@ -74,13 +76,17 @@ class TrainingData:
         return len(self.split.rows) * self.data.inputs.bin_ns / 1e9
 
     def doubts(self, has_prior: bool = False) -> list[str]:
-        """Say so, here and in a warning, if there is too little data for a model to be trusted."""
-        bins = len(self.split.rows)
-        if self.seconds >= _ENOUGH_SECONDS and (has_prior or bins >= _ENOUGH_BINS_PER_CHANNEL * len(self.electrodes)):
-            return []
-        doubt = f"too little data: {self.seconds:.1f} s ({bins:,} bins) to train {len(self.electrodes)} channels on"
-        warn(f"{doubt}; the model will be unreliable, so record several minutes")
-        return [doubt]
+        """Say so, here and in a warning, if there is too little data for a model to be trusted, or no truth."""
+        bins, doubts = len(self.split.rows), []
+        if self.seconds < _ENOUGH_SECONDS or not (has_prior or bins >= _ENOUGH_BINS_PER_CHANNEL * len(self.electrodes)):
+            doubts.append(
+                f"too little data: {self.seconds:.1f} s ({bins:,} bins) to train {len(self.electrodes)} channels on"
+            )
+            warn(f"{doubts[-1]}; the model will be unreliable, so record several minutes")
+        if not self.intention and any(one.is_decoder_driven for one in self.recordings):
+            doubts.append("a decoder moved the cursor, so the score shows agreement with that decoder, not accuracy")
+            warn(f"{doubts[-1]}; have the rig send position and target, and train on --intention")
+        return doubts
 
 
 def _bin_ns(recordings: Sequence[Recording], bin_ms: float | None) -> int:
@@ -95,6 +101,10 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs, t
     """Do everything that comes before a search."""
     if not recordings:
         raise KinewaveError("give at least one recording to train on")
+    driven = ", ".join(one.name for one in recordings if one.is_decoder_driven)
+    if driven and not settings.intention and settings.target == "velocity" and all(map(has_targets, recordings)):
+        warn(f"a decoder moved the cursor in {driven}, so its velocity is no truth: training on --intention instead")
+        settings = replace(settings, intention=True)
     bin_ns = _bin_ns(recordings, settings.bin_ms)
     settings = replace(settings, bin_ms=bin_ns / MILLISECOND_NS)
     if settings.equations == "auto":
@@ -111,10 +121,9 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs, t
     if not all(test_rows):
         raise KinewaveError(f"--test-fraction {settings.test_fraction:g} leaves nothing to train on")
     parts = [recording.before_row(row, bin_ns) for recording, row in zip(recordings, test_rows, strict=True)]
-    if settings.intention:
-        radius = usual_hold_radius(parts) if settings.hold_radius is None else settings.hold_radius
-        settings = replace(settings, hold_radius=radius)
-        recordings, parts = ([with_intention(one, radius) for one in own] for own in (recordings, parts))
+    intention = measure_intention(parts, settings.hold_radius) if settings.intention else None
+    if intention:
+        recordings, parts = ([with_intention(one, **intention) for one in own] for own in (recordings, parts))
     data = build_dataset(parts, settings.equations, settings.target, bin_ns, needs.waveforms, threads)
     split = needs.split(data, settings)
     for difference in differences(parts, data, settings):
@@ -124,4 +133,4 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs, t
     usable, set_aside = screen(data, split.fitted_rows, excluded)
     lag, electrodes = best_uniform_lag(data, usable, split.fitted_rows)
     check_clock(data, electrodes, split.rows)
-    return TrainingData(settings, recordings, test_rows, data, split, set_aside, lag, electrodes)
+    return TrainingData(settings, recordings, test_rows, data, split, set_aside, lag, electrodes, intention)

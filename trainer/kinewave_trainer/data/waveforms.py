@@ -10,7 +10,13 @@ from kinewave.base.errors import KinewaveError
 from kinewave.model.spec import Inputs, Model, describe_payload
 from kinewave.recording.data import Recording
 from kinewave.recording.events import Events
-from kinewave.signals.features import extract_features, feature_names, make_extractor, settle_polarity
+from kinewave.signals.features import (
+    extract_features,
+    feature_names,
+    make_extractor,
+    principal_components,
+    settle_polarity,
+)
 
 _CHUNK_EVENTS = 4096
 _POLARITY_SAMPLE = 20_000
@@ -91,9 +97,5 @@ def fit_components(recordings: Sequence[Recording], inputs: Inputs) -> Floats | 
             own = inputs.polarity * waves[rows].astype(np.float64)
             _, day, counts = np.unique(days[rows], return_inverse=True, return_counts=True)
             own /= np.maximum(np.bincount(day, np.ptp(own, axis=1)) / counts, 1e-30)[day, None]  # Days differ in size.
-            own -= np.median(own, axis=0)
-            sizes = np.linalg.norm(own, axis=1)
-            own = own[sizes <= np.quantile(sizes, 0.99)]  # A few artefacts would make components of their own.
-            vectors = np.linalg.eigh(own.T @ own / len(own) - np.outer(own.mean(axis=0), own.mean(axis=0)))[1]
-            components[row] = inputs.polarity * vectors[:, : -inputs.components - 1 : -1].T
+            components[row] = inputs.polarity * principal_components(own, inputs.components)
     return components.astype(np.float32).astype(np.float64)

@@ -6,7 +6,8 @@ import numpy as np
 
 from kinewave.base.arrays import Array, Floats
 from kinewave.base.compiled import kernel
-from kinewave.model.spec import COMMON_ROWS, MOVEMENT_ROWS, Tracking
+from kinewave.model.patterns import with_limits
+from kinewave.model.spec import Tracking
 from kinewave.signals.levels import RECENT_S, share_per_bin
 from kinewave_trainer.algebra import pseudo_inverse
 from kinewave_trainer.data.dataset import Dataset, Key
@@ -14,9 +15,6 @@ from kinewave_trainer.fitting.dynamics import shifted
 
 _LEAD_NS = 100_000_000
 _MOST_MOMENTS = 2000
-_RARE = 0.99
-_LEAST_BOUND = 6.0
-_BOUND_MARGIN, _CHANGE_MARGIN = 2.5, 4.0
 
 
 @kernel
@@ -38,15 +36,6 @@ def _tuning_weights(data: Dataset) -> Floats:
     return np.asarray(pseudo_inverse(states.T @ states) @ states.T)
 
 
-def _at_right_angles(rows: Floats) -> Floats:
-    """Return orthonormal rows, in order. One that adds nothing to those before it becomes 0."""
-    out = np.zeros_like(rows)
-    for index, row in enumerate(rows):
-        left = row - out.T @ (out @ row)
-        out[index] = left / size if (size := np.linalg.norm(left)) > 1e-6 * np.linalg.norm(row) else 0.0
-    return out
-
-
 def fit_tracking(data: Dataset, signals: Sequence[Key], follows_sizes: bool) -> tuple[Tracking, Floats]:
     """Return the limits and the patterns of a levelled dataset's signals."""
     assert data.levelling
@@ -57,19 +46,5 @@ def fit_tracking(data: Dataset, signals: Sequence[Key], follows_sizes: bool) -> 
     for index, key in enumerate(signals):
         _recent_means(signal := data.signal(*key), data.spec(*key).mean, share, step, recent[index])
         tuning[:, index], white[index] = weights @ signal, max(float(signal @ signal) / len(signal), 0.1) * share / 2
-    unit = np.maximum((recent**2).mean(axis=1), white) ** -0.5
-    recent *= unit[:, None]
-    specs = [data.spec(*key) for key in signals]
-    common = np.array([(not one.family, one.level / (one.spread + one.floor)) for one in specs]).T
-    directions = _at_right_angles(np.vstack([common, tuning]) * unit)
-    along, total = (directions @ recent) ** 2, (recent**2).sum(axis=0)
-    movement = along[MOVEMENT_ROWS - COMMON_ROWS :].sum(axis=0)
-    tracking = Tracking(
-        memory_s=data.levelling.memory_s,
-        burst_limit=data.levelling.burst_limit,
-        most_movement=max(float(np.quantile(movement, _RARE)), _LEAST_BOUND * len(weights)),
-        usual_change=max(float((total - along.sum(axis=0)).mean()), 0.0),
-        most_change=_CHANGE_MARGIN * max(float(np.quantile(total - movement, _RARE)), len(signals) + _LEAST_BOUND),
-        sizes=data.levelling.sizes if follows_sizes else (),
-    )
-    return tracking, np.vstack([unit, np.maximum(_BOUND_MARGIN * np.abs(recent).max(axis=1), _LEAST_BOUND), directions])
+    tracking = Tracking(data.levelling.memory_s, data.levelling.burst_limit, sizes=data.levelling.sizes * follows_sizes)
+    return with_limits(tracking, [data.spec(*key) for key in signals], recent, white, tuning)

@@ -14,8 +14,9 @@ from sklearn.utils.extmath import randomized_svd
 
 from kinewave.base.arrays import Floats, Ints
 from kinewave.model.spec import Matrices
+from kinewave.signals.levels import MEMORY_S
 from kinewave_trainer.algebra import pseudo_inverse
-from kinewave_trainer.data.levelling import MEMORY_S, levelled
+from kinewave_trainer.data.levelling import levelled
 from kinewave_trainer.data.training_data import TrainingData
 from kinewave_trainer.fitting.dynamics import StateModel, adjusted, fit_dynamics
 from kinewave_trainer.fitting.models import assemble, shrinkage_of

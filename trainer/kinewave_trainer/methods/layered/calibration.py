@@ -9,6 +9,7 @@ from kinewave.base.compiled import kernel
 from kinewave.model.file import freeze
 from kinewave.model.spec import Matrices, Model
 from kinewave.recording.accuracy import COVERAGE, region_sizes
+from kinewave.recording.intention import slope_size
 from kinewave_trainer.fitting.dynamics import Dynamics
 from kinewave_trainer.methods.layered.scored import ScoredModel, reduced
 
@@ -65,13 +66,15 @@ def calibrated(model: Model, scored: ScoredModel, unselected: ScoredModel) -> Mo
 
     Elimination flatters the folds that chose it, so the errors are those of the `unselected` equations.
     """
-    pairs = zip(fold_errors(unselected), fold_errors(scored), strict=True)
+    honest, truth = fold_errors(unselected), np.vstack([fold.runs.truth for fold in unselected.validation.folds])
+    pairs = zip(honest, fold_errors(scored), strict=True)
     sizes = np.concatenate([region_sizes(errors, covariance) for (errors, _), (_, covariance) in pairs])
     levelling = scored.validation.data.levelling
     assert levelling
     provenance = {
         "state_model": asdict(scored.model),
         "dimension_units": levelling.units.tolist(),
+        "fold_gain": slope_size(np.vstack([errors for errors, _ in honest]) + truth, truth),
         "validation_risk": unselected.risk * float(np.mean(levelling.units**2)),
     }
     return freeze(replace(model.header, provenance=provenance), widened(model.matrices, sizes))

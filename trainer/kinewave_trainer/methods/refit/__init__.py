@@ -10,6 +10,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.model.file import freeze
 from kinewave.model.spec import Matrices, Model
 from kinewave.recording.accuracy import region_sizes
+from kinewave.recording.intention import slope_size
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.data.levelling import levelled
 from kinewave_trainer.data.splits import Split, contiguous_folds, paper_split, sampled
@@ -44,7 +45,9 @@ def settings_for_refit(settings: Settings, earlier: Model) -> Settings:
         target=header.target,
         equations="sorted" if earlier.needs_units else "joint" if header.inputs.features else "counts",
         bin_ms=earlier.bin_ns / 1e6,
-        preset="default" if "state_model" in header.provenance or header.decoder == "dkf" else "paper",
+        preset="default"
+        if "state_model" in header.provenance or header.tracking or header.decoder == "dkf"
+        else "paper",
         **{name: getattr(settings, name) for name in ("test_fraction", "exclude", "intention", "hold_radius", "seed")},
     )
 
@@ -85,8 +88,8 @@ def _refit(earlier: Model, prepared: TrainingData, workers: Workers, progress: P
             data, equations, prepared.split.rows, StateModel(order) if order else None, _is_per_event(earlier)
         ), []
     assert old.prior is not None
-    notes, model, given = {}, StateModel(len(old.prior) // len(old.mean)), list[Scaling]()
-    if stored or header.decoder == "dkf":
+    notes, model, given = dict[str, object](), StateModel(len(old.prior) // len(old.mean)), list[Scaling]()
+    if stored or header.tracking or header.decoder == "dkf":
         units = header.provenance.get("dimension_units")
         data, given = inherit(
             levelled(data, header.tracking.memory_s if header.tracking else None, units and np.array(units)),
@@ -109,14 +112,14 @@ def _refit(earlier: Model, prepared: TrainingData, workers: Workers, progress: P
         observed_states(data, model)[split.rows],
     )
     if header.decoder == "dkf":
-        matrices, sizes = refit_network(old, header.taps, rows, data, split.rows, workers.threads)
+        matrices, errors, claimed = refit_network(old, header.taps, rows, data, split.rows, workers.threads)
     else:
         matrices, errors, claimed = refit_linear(old, model, rows, states - states.mean(axis=0), workers.threads)
         if fresh := _afresh(data, split, model, equations, _CLEARLY_BETTER * float(np.mean(errors**2)), workers):
             progress("the new data alone does clearly better, so the old weights are not used")
             return fresh, []
-        sizes = region_sizes(errors, claimed)
-    matrices = replace(widened(matrices, sizes), mean=states.mean(axis=0)[: len(old.mean)])
+    matrices = replace(widened(matrices, region_sizes(errors, claimed)), mean=states.mean(axis=0)[: len(old.mean)])
+    notes["fold_gain"] = slope_size(errors + data.truth[split.rows], data.truth[split.rows])
     fitted = assemble(data, header.decoder, list(zip(equations, scalings, strict=True)), matrices, header.taps)
     return freeze(replace(fitted.header, provenance=notes), fitted.matrices), []
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from kinewave.base.arrays import Floats, Ints
 from kinewave.model.spec import Matrices
-from kinewave.recording.accuracy import region_sizes
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.fitting.dynamics import Dynamics
 from kinewave_trainer.fitting.network import Taps, forward, is_recent, present_summaries, summaries, with_taps
@@ -45,8 +44,8 @@ def _filtered(old: Matrices, inputs: Floats) -> tuple[Floats, Floats]:
 
 def refit_network(
     old: Matrices, taps: Taps, rows: Rows, data: Dataset, at: Ints, threads: Executor
-) -> tuple[Matrices, Floats]:
-    """Return the new matrices for the rows `at` of a dataset, and the filter's `region_sizes` on the folds."""
+) -> tuple[Matrices, Floats, Floats]:
+    """Return the new matrices for the rows `at` of a dataset, and the folds' errors and covariance with them."""
     wanted, present, p = summaries(data)[at], present_summaries(data), len(old.mean)
     truth, weights = data.truth[at] - data.truth[at].mean(axis=0), old.weights.T.copy()
     values = (before := rows.columns.T @ weights).copy()
@@ -58,13 +57,17 @@ def refit_network(
     rest = slice(present, present + wanted.shape[1])
     weights[:, rest], values[:, rest] = _moved_rows(rows, weights[:, rest], wanted, p, threads)
 
-    def tried(share: float) -> tuple[float, float, float, Floats]:
+    def tried(share: float) -> tuple[float, float, float, Floats, Floats]:
         found, claimed = _filtered(old, with_taps(data, at, before + share * (values - before), taps))
         steadying = _GAIN_SECONDS / rows.bin_s * np.mean((found := found[:, :p]) ** 2) * p
         gain = float(((found * truth).sum() + steadying) / ((found**2).sum() + steadying))
         errors = gain * found - truth
-        return float(np.mean(errors**2)), share, gain, region_sizes(errors, claimed[None, :p, :p])
+        return float(np.mean(errors**2)), share, gain, errors, claimed[None, :p, :p]
 
-    _, share, gain, sizes = min(map(tried, _SHARES), key=lambda one: one[0])
+    _, share, gain, errors, claimed = min(map(tried, _SHARES), key=lambda one: one[0])
     assert old.readout is not None
-    return replace(old, weights=old.weights + share * (weights.T - old.weights), readout=old.readout * gain), sizes
+    return (
+        replace(old, weights=old.weights + share * (weights.T - old.weights), readout=old.readout * gain),
+        errors,
+        claimed,
+    )
