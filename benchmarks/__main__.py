@@ -1,4 +1,4 @@
-"""Run benchmarks by name, or all of them: `python -m benchmarks [NAME...]`."""
+"""Run benchmarks by name, or all that need no recordings of yours: `python -m benchmarks [NAME...]`."""
 
 import subprocess
 import sys

@@ -51,7 +51,7 @@ def test_motor_cortex(tmp_path, service, motor_data, name, decoder, least_r2):
 
 def test_the_demo_ends_by_itself_and_leaves_nothing(tmp_path):
     printed = succeed("demo", "--seconds", 2, cwd=tmp_path).stdout
-    assert float(re.search(r"Held-out score +R2 (\S+),", printed)[1]) > 0.5
+    assert float(re.search(r"Held-out score +R2 ([\d.]+)", printed)[1]) > 0.5
     assert re.search(
         r"Dashboard: http://127\.0\.0\.1:\d+/\nReplayed +12\d bins.*\nAccuracy +R2.*\nLatency +round trip", printed
     )

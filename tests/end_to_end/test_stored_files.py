@@ -50,3 +50,25 @@ def test_a_format_1_data_folder_opens_and_its_recording_replays(tmp_path):
         succeed("replay", path, *addresses, "--speed", "max", "-o", tmp_path / "again.csv")
     sent = json.loads((DATA / "data-folder-v1.json").read_text())["values"]
     np.testing.assert_allclose(read_csv(tmp_path / "again.csv")[:, 1:], sent, rtol=0, atol=1e-9)
+
+
+def test_a_format_2_data_folder_resumes_and_its_recording_replays(tmp_path):
+    shutil.copytree(DATA / "data-folder-v2", tmp_path / "data")
+    with running_service(tmp_path, "--resume") as service:
+        ((model,), (recording,)), settings = (
+            (service.control.models(), service.control.recordings()),
+            service.control.settings(),
+        )
+        assert (
+            model["name"],
+            service.control.status()["model"] == model["id"],
+            settings["gain"],
+            settings["smoothing_ms"],
+        ) == ("Monday", True, 0.8, 20)
+        service.control.download_recording(recording["id"], path := tmp_path / "old.kwr")
+        service.control.start()
+        # Another processor's last digits differ.
+        options = "--ingest", service.ingest, "--control", service.http, "--allow-differences"
+        succeed("replay", path, *options, "--speed", "max", "-o", tmp_path / "again.csv")
+    sent = json.loads((DATA / "data-folder-v2.json").read_text())["values"]
+    np.testing.assert_allclose(read_csv(tmp_path / "again.csv")[:, 1:], sent, rtol=0, atol=1e-4)

@@ -25,7 +25,8 @@ ANY_PORTS = {"--ingest": "tcp://127.0.0.1:*", "--publish": "tcp://127.0.0.1:*", 
 DEADLINE_S = 60
 BIN_NS = 16_000_000
 NO_STALL = ("--stall-ms", 60_000)
-UNADAPTED = {"baseline_s": None, "bias_s": None, "auto_drop": False}
+UNADAPTED = {"baseline_s": None, "bias_s": None, "auto_drop": False, "adapt_half_life_s": None}
+UNADAPTED |= {"smoothing_ms": 0, "speed_exponent": 1, "axis_gains": []}
 GIVEN_LIMIT = {"auto_limit": False}
 
 
@@ -302,6 +303,8 @@ def service(shared_service, joint_model):
     for job in control.jobs()[:1]:
         with suppress(ControlError):  # It has ended.
             control.cancel_job(job["id"])
+    with suppress(ControlError):  # None is running.
+        control.cancel_calibration()
     if control.status()["recording"]:
         control.stop_recording()
     control.settings(stall_ms=20)

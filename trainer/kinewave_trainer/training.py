@@ -28,7 +28,7 @@ from kinewave_trainer.methods.refit import refit_method, settings_for_refit
 from kinewave_trainer.settings import Settings
 from kinewave_trainer.workers import Progress, Workers, open_workers
 
-THIS, BASIC = "this model", "the basic count model"
+THIS, AS_FITTED, BASIC = "this model", "before it is sped up", "the basic count model"
 _SHORT_S = 300
 _MOST_MARKS = 2000
 
@@ -107,17 +107,17 @@ def run_training(
         doubts = prepared.doubts(method.needs.has_prior)
         _announce(name, method, prepared, progress)
         model, stages = method.fit(prepared, workers, progress)
-        if prepared.intention or (
-            model.header.decoder == "dkf" and used.target == "velocity" and all(map(has_targets, recordings))
-        ):
-            model = at_full_speed(model)
         sessions = by_session(prepared)
         known = {"channels": channel_statistics(prepared, sessions)}  # The guard needs them in the test too.
         models = {THIS: replace(model, header=replace(model.header, provenance=model.header.provenance | known))}
         models |= _rivals(prepared, method, workers, earlier)
+        steers = model.header.decoder == "dkf" and used.target == "velocity" and all(map(has_targets, recordings))
+        if prepared.intention or steers:  # Speed costs R², so a model is doubted or not as it was fitted.
+            models = {**models, THIS: at_full_speed(models[THIS]), AS_FITTED: models[THIS]}
         days = dict(zip(models, workers.threads.map(prepared.tests, models.values()), strict=True))
     test = join_evaluations(days[THIS])
     scores = {key: _scores(join_evaluations(own)) for key, own in days.items()}
+    judged = scores.pop(AS_FITTED, scores[THIS])
     risk = stages[-1].risks[-1] if stages and np.isfinite(stages[-1].risks[-1]) else None
     provenance = {
         "kinewave": version("kinewave"),
@@ -137,12 +137,12 @@ def run_training(
         "set_aside": prepared.set_aside,
         "top_speed": _top_speed(prepared, model),
         "brisk_speed": _brisk_speed(test),
-        "doubts": doubts + doubts_of(scores[THIS], model.outputs, {key: scores[key] for key in scores if key != THIS}),
+        "doubts": doubts + doubts_of(judged, model.outputs, {key: scores[key] for key in scores if key != THIS}),
         "test": scores[THIS],
         "basic_test": scores[BASIC],
         "test_by_recording": [accuracy(day.truth, day.values)["r2"] for day in days[THIS]],
     }
-    frozen = freeze(replace(model.header, provenance=provenance), model.matrices)
+    frozen = freeze(replace(model.header, provenance=provenance), models[THIS].matrices)
     return Training(frozen, stages, test, days, sessions, earlier)
 
 

@@ -12,7 +12,6 @@ from kinewave_clients.simulation.cortex import LAYOUT, LONGEST_LEAD_S, Cortex, d
 
 BIN_S = DEFAULT_BIN_NS / 1e9
 _LEAD_BINS = round(LONGEST_LEAD_S / BIN_S)
-_SEEING_BINS = 7
 _TOP_SPEED_CM_S = 14.0
 _APPROACH_S = 0.4
 _SMOOTHING_S = 0.08
@@ -27,13 +26,13 @@ class User:
     A command moves the hand 192 ms after it is given, and neurons fire in between, each by its own lead.
     """
 
-    def __init__(self, dimensions: int, rng: np.random.Generator, adapts: bool = False) -> None:
+    def __init__(self, dimensions: int, rng: np.random.Generator, adapts: bool = False, seeing_bins: int = 7) -> None:
         self._adapts, self.damping_s, self._nearest = adapts, 0.0, np.inf
         """It aims as if the cursor would coast on for this long."""
         self._overshot = False
         self._rng, still = rng, np.zeros(dimensions)
-        self._seen = deque([(still, still)] * (_SEEING_BINS + 1), maxlen=_SEEING_BINS + 1)
-        self.commands = np.zeros((_SEEING_BINS + _LEAD_BINS + 1, dimensions))
+        self._seen = deque([(still, still)] * (seeing_bins + 1), maxlen=seeing_bins + 1)
+        self.commands = np.zeros((seeing_bins + _LEAD_BINS + 1, dimensions))
         """The newest first."""
         self._wobble = still
 

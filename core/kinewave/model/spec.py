@@ -199,6 +199,13 @@ class Model:
         r2 = scores.get("r2") if isinstance(scores, dict) else None
         return r2 if isinstance(r2, float) else None
 
+    @property
+    def push_speed(self) -> float | None:
+        """The speed that it was given for a full push, if it was trained on intention."""
+        provenance = self.header.provenance
+        speed = provenance.get("push_speed") or (provenance.get("intention") or {}).get("speed")
+        return speed if isinstance(speed, float) else None
+
     def describe(self) -> dict[str, Any]:
         """Return a summary that can be written as JSON."""
         header, inputs = self.header, self.header.inputs

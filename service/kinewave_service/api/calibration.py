@@ -16,7 +16,10 @@ class NewCalibration(Request):
 
     seconds: float = Field(60.0, ge=10, le=1800, description="On the rig's clock. A stop or a stall does not count.")
     speed: float | None = Field(
-        None, gt=1e-9, le=1e9, description="Of the assistance, and so of the new decoder. By default, a reach in 0.8 s."
+        None,
+        gt=1e-9,
+        le=1e9,
+        description="Of the assistance, and at most of the decoder. By default, a reach in 0.8 s.",
     )
 
 

@@ -2,6 +2,7 @@
 
 import { request } from "./api.js";
 import { $, setText } from "./dom.js";
+import { ask } from "./question.js";
 import { refresh } from "./store.js";
 
 export async function act(what, action) {
@@ -9,7 +10,7 @@ export async function act(what, action) {
   try {
     await action();
   } catch (error) {
-    setText($("failure-text"), `Could not ${what}: ${error.message}`);
+    setText($("failure-text"), `Could not ${what}: ${error.message.replace(", or set force", "")}`);
     $("failure").hidden = false;
   }
   await refresh();
@@ -26,5 +27,7 @@ $("dismiss").onclick = () => ($("failure").hidden = true);
 
 export function offerDelete(button, what, path, inUse) {
   button.disabled = inUse;
-  button.onclick = () => confirm(`Delete ${what} for good?`) && act(`delete ${what}`, () => request("DELETE", path));
+  button.onclick = async () => {
+    if (await ask(`Delete ${what} for good?`, "Delete it")) act(`delete ${what}`, () => request("DELETE", path));
+  };
 }

@@ -1,58 +1,42 @@
-// Train on a recording, and follow the newest job.
+// Calibrate in closed loop, and follow its progress.
 
 import { act } from "./actions.js";
-import { openPage, request } from "./api.js";
-import { $, setText, syncList } from "./dom.js";
-import { elapsed, moment, number, shortId } from "./format.js";
+import { request } from "./api.js";
+import { $, setText } from "./dom.js";
+import { modelName, number, percent } from "./format.js";
+import { live } from "./stream.js";
 
-const METHODS = { standard: {}, quick: { intention: true, refit: true }, full: { intention: true } };
-
-function headline(job) {
-  if (job.state === "running") return `Training, ${elapsed(job.started)}`;
-  if (job.state === "done") return `Model ${shortId(job.model)} is trained${job.activated ? " and activated" : ""}`;
-  return job.state === "failed" ? "Training failed; nothing changed" : "Training was cancelled";
+function headline({ calibration: { state, elapsed_s, seconds, model }, status, rig, models }) {
+  if (state === "idle") return "";
+  if (state === "done") return `Done. It made the model “${modelName(models, model)}”.`;
+  if (state === "failed") return status.model ? "Not calibrated; no new model was made" : "Not calibrated; there is still no model";
+  const isPaused = rig !== "live" || status.state === "stopped" || status.state === "stalled";
+  return `${isPaused ? "Paused" : "Calibrating"}, ${number(elapsed_s)} of ${number(seconds)} s`;
 }
 
-function detail({ state, progress, r2, basic_r2 }) {
-  if (state === "running") return progress.at(-1) ?? "Starting the trainer";
-  if (state !== "done" || r2 === null) return "";
-  return `Held-out R² ${number(r2, 2)}${basic_r2 === null ? "" : `, against ${number(basic_r2, 2)} for basic counts`}`;
+function detail({ state, assist, explained }) {
+  const learned = explained === null ? "" : `The signal predicts ${percent(explained)} of the intention that the targets imply.`;
+  // The status is a lesson behind the estimates.
+  const newest = live.estimates.at(-1);
+  const share = newest?.state === "ok" && newest.assist ? newest.assist : assist;
+  if (state === "running") return `Assistance is ${percent(share)} of the movement. ${learned}`;
+  if (state === "done") return learned;
+  return "The subject tries to reach each target. Kinewave helps to move the cursor, learns, and fades the help to zero.";
 }
 
-function renderJob(job) {
-  setText($("job-state"), headline(job));
-  setText($("job-progress"), detail(job));
-  setText($("job-warnings"), job.warnings.map((warning) => `Warning: ${warning}`).join("\n"));
-  setText($("job-error"), job.error ?? "");
-  $("cancel").hidden = $("job-busy").hidden = job.state !== "running";
-  $("report").hidden = job.state !== "done";
-  $("cancel").onclick = () => act("cancel the job", () => request("POST", `/jobs/${job.id}/cancel`));
-  $("report").onclick = () => act("open the report", () => openPage(`/jobs/${job.id}/report`));
+export function render(store) {
+  const { calibration } = store;
+  if (!calibration) return;
+  const { state, reason, elapsed_s, seconds } = calibration;
+  const isRunning = state === "running";
+  $("calibrate").disabled = $("calibration-length").disabled = isRunning;
+  $("calibration-cancel").hidden = $("calibration-progress").hidden = !isRunning;
+  $("calibration-progress").value = isRunning ? elapsed_s / seconds : 0;
+  setText($("calibration-state"), headline(store));
+  setText($("calibration-reason"), reason ? `${state === "failed" ? "Reason" : "Warning"}: ${reason}` : "");
+  setText($("calibration-detail"), detail(calibration));
 }
 
-export function render({ jobs: [job], recordings, status }) {
-  const sources = [
-    { id: "", text: status?.recording ? "The running recording, which then stops" : "The latest recording" },
-    ...recordings.map(({ id, name, started }) => ({ id, text: `${name || id} (${moment(started)})` })),
-  ];
-  syncList($("source"), "option-template", sources, (option, { id, text }) => {
-    option.value = id;
-    setText(option, text);
-  });
-  $("method").querySelector("[value=quick]").disabled = !status?.model;
-  $("train").disabled = !recordings.length || job?.state === "running";
-  $("job").hidden = !job;
-  if (job) renderJob(job);
-}
-
-// A quick refit keeps the active model's decoder.
-$("method").onchange = () => ($("decoder").disabled = $("method").value === "quick");
-$("train").onclick = () =>
-  act("train", () =>
-    request("POST", "/jobs", {
-      recording: $("source").value || null,
-      decoder: $("decoder").disabled ? null : $("decoder").value,
-      activate: $("activate").checked,
-      ...METHODS[$("method").value],
-    }),
-  );
+$("calibrate").onclick = () =>
+  act("calibrate", () => request("POST", "/calibration", { seconds: Number($("calibration-length").value) }));
+$("calibration-cancel").onclick = () => act("cancel the calibration", () => request("POST", "/calibration/cancel"));

@@ -3,46 +3,72 @@
 import { act } from "./actions.js";
 import { request } from "./api.js";
 import { $, setText, syncList } from "./dom.js";
-import { number } from "./format.js";
+import { count, number } from "./format.js";
+import { store } from "./store.js";
+import { pathsOf, showPath } from "./waveforms.js";
 
 const MARKS = { silent: "○", noisy: "▲", shifted: "◆" };
+const SHADED_SHARE = 0.9; // One noisy electrode must not make the rest look pale.
 const grid = $("electrodes");
-const isHarmful = (channel) => channel.enabled && !channel.left_out && channel.in_model && channel.health in MARKS;
+const isUsed = (channel) => channel.in_model || !store.status.model;
+const isHarmful = (channel) => channel.enabled && !channel.left_out && isUsed(channel) && channel.health in MARKS;
+// An electrode that has gone silent still has its last snippets.
+const pathOf = ({ id, rate_hz }) => (rate_hz === 0 ? "" : pathsOf(store.waveforms).get(id));
+let inspected = null;
 
 function describe(channel) {
   const trained = (value, digits) => (value === null ? "" : ` (trained ${number(value, digits)})`);
   return [
-    `Electrode ${channel.id}: ${channel.health}`,
+    `Electrode ${channel.id}`,
+    { ok: "as in training", unknown: "" }[channel.health] ?? channel.health,
     `${number(channel.rate_hz, 1)} Hz${trained(channel.trained_rate_hz, 1)}`,
     channel.size !== null && `size ${number(channel.size, 1)}${trained(channel.trained_size, 1)}`,
     !channel.enabled && (channel.automatic ? "dropped automatically" : "switched off"),
     channel.left_out && "left out until it recovers",
-    !channel.in_model && "not used by the model",
+    !isUsed(channel) && "not used by the model",
   ].filter(Boolean).join(", ");
 }
 
+function renderInspected() {
+  const channel = store.channels.find(({ id }) => id === inspected);
+  $("inspected").hidden = !channel;
+  showPath($("inspected"), channel && pathOf(channel));
+  setText($("electrode-detail"), channel ? describe(channel) : "");
+}
+
+function inspect({ target }) {
+  const node = target.closest(".electrode");
+  if (node) inspected = Number(node.dataset.id);
+  renderInspected();
+}
+
 export function render({ channels, status, settings }) {
-  const highest = Math.max(1, ...channels.filter(({ health }) => health !== "noisy").map(({ rate_hz }) => rate_hz ?? 0));
+  const rates = channels.map(({ rate_hz }) => rate_hz ?? 0).sort((one, other) => one - other);
+  const highest = Math.max(1, rates[Math.floor(SHADED_SHARE * rates.length)] ?? 0);
   syncList(grid, "electrode-template", channels, (node, channel) => {
-    setText(node.firstElementChild, `${MARKS[channel.health] ?? ""} ${channel.id}`.trim());
-    setText(node.lastElementChild, `${number(channel.rate_hz)} Hz`);
-    node.title = describe(channel);
+    setText(node.querySelector("b"), `${MARKS[channel.health] ?? ""} ${channel.id}`.trim());
+    setText(node.querySelector("span"), number(channel.rate_hz));
+    showPath(node, pathOf(channel));
+    node.setAttribute("aria-label", describe(channel));
     node.setAttribute("aria-checked", channel.enabled);
     node.dataset.faulty = channel.health in MARKS;
-    node.dataset.used = channel.in_model || !status.model;
+    node.dataset.used = isUsed(channel);
     node.style.setProperty("--level", Math.min(1, (channel.rate_hz ?? 0) / highest).toFixed(1));
-    if (node === document.activeElement) setText($("electrode-detail"), node.title);
     node.onclick = () =>
       act("switch the electrode", () => request("PUT", `/channels/${channel.id}`, { enabled: !channel.enabled }));
   });
   if (channels.length && !grid.querySelector("[tabindex='0']")) grid.firstElementChild.tabIndex = 0;
   const on = channels.filter(({ enabled }) => enabled).length;
   setText($("electrode-summary"), channels.length ? `${on} of ${channels.length} on` : "");
+  const faults = Object.keys(MARKS).map((fault) => [channels.filter(({ health }) => health === fault).length, fault]);
+  setText($("electrode-faults"), faults.filter(([some]) => some).map((pair) => pair.join(" ")).join(", "));
+  renderInspected();
 
   const harmful = channels.filter(isHarmful).length;
   $("unhealthy").hidden = !harmful;
-  $("drop-always").hidden = Boolean(settings?.auto_drop);
-  setText($("unhealthy-text"), `The model uses ${harmful} unhealthy electrode${harmful === 1 ? "" : "s"}.`);
+  $("drop-always").hidden = !status?.model || settings.auto_drop;
+  const unhealthy = count(harmful, "unhealthy electrode");
+  setText($("unhealthy-text"), status?.model ? `The model uses ${unhealthy}.` : `Found ${unhealthy}. Check the connections.`);
 }
 
 // One by one: replacing the whole set would keep those that were dropped automatically from coming back.
@@ -53,6 +79,8 @@ $("drop").onclick = () =>
     }
   });
 $("drop-always").onclick = () => act("set auto-drop", () => request("PATCH", "/settings", { auto_drop: true }));
+
+for (const event of ["focusin", "pointerover"]) grid.addEventListener(event, inspect);
 
 // The grid is one tab stop, and the arrow keys move within it.
 grid.addEventListener("focusin", ({ target }) => {

@@ -7,15 +7,17 @@ import * as electrodes from "./electrodes.js";
 import * as header from "./header.js";
 import * as hint from "./hint.js";
 import * as models from "./models.js";
+import * as performance from "./performance.js";
 import * as recordings from "./recordings.js";
 import * as settings from "./settings.js";
 import { poll, subscribe } from "./store.js";
 import * as stream from "./stream.js";
 import { drawTraces } from "./traces.js";
+import * as training from "./training.js";
 
 const FRAME_MS = 50; // The browser may share its processor with the decoder.
 
-for (const panel of [header, stream, hint, counters, electrodes, calibration, models, recordings, settings]) {
+for (const panel of [header, stream, hint, calibration, performance, electrodes, counters, settings, models, training, recordings]) {
   subscribe(panel.render);
 }
 poll();

@@ -3,16 +3,22 @@
 import { act, offerDelete, onSubmit } from "./actions.js";
 import { download, request } from "./api.js";
 import { $, setText, syncList } from "./dom.js";
-import { elapsed, moment, size } from "./format.js";
+import { duration, elapsed, moment, size } from "./format.js";
+import { showReaches } from "./reaches.js";
+
+const DRIVERS = { true: "A decoder moved the cursor", false: "No decoder moved the cursor" };
 
 export function render({ recordings, status }) {
-  syncList($("recordings"), "recording-template", recordings, (row, { id, name, started, bytes, active, error }) => {
+  syncList($("recordings"), "recording-template", recordings, (row, recording) => {
+    const { id, name, started, seconds, bytes, active, error } = recording;
     row.title = id;
     setText(row.querySelector("b"), name || id);
-    setText(row.querySelector(".note"), `${active ? "Running" : moment(started)}, ${size(bytes)}`);
+    setText(row.querySelector(".origin"), `${moment(started)} · ${active ? "running" : duration(seconds)} · ${size(bytes)}`);
+    setText(row.querySelector(".driver"), DRIVERS[recording.decoder_driven] ?? "");
+    showReaches(row.querySelector(".reaches"), recording.performance);
     setText(row.querySelector(".error"), error ?? "");
     offerDelete(row.querySelector(".delete"), `recording ${name || id}`, `/recordings/${id}`, active);
-    row.querySelector("button").onclick = () =>
+    row.querySelector(".download").onclick = () =>
       act("download the recording", () => download(`/recordings/${id}/file`, `${id}.kwr`));
   });
   const running = recordings.find(({ id }) => id === status.recording);

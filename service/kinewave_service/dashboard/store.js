@@ -7,13 +7,15 @@ const TIMEOUT_MS = 4000;
 const RIG_GONE_MS = 1500;
 const POLLS_PER_LISTING = 6;
 
-/** `link` is connecting, up, down or locked. `rig` is never, live or gone. */
+/** `link` is connecting, up, down or locked. `rig` is never, live, refused or gone. */
 export const store = {
   link: "connecting",
   rig: "never",
   status: null,
   settings: null,
+  calibration: null,
   shadow: null,
+  waveforms: {},
   channels: [],
   jobs: [],
   models: [],
@@ -33,25 +35,27 @@ async function getAll(...names) {
 let movedAt = -Infinity;
 
 /** Judge by the count of messages, since the state says nothing of the rig while stopped or with no model. */
-function judgeRig({ reason, counters: { messages } }) {
-  const before = store.status?.counters.messages;
-  if (messages !== before) movedAt = performance.now();
-  if (!messages) return "never";
-  return reason?.startsWith("the rig has") || performance.now() - movedAt > RIG_GONE_MS ? "gone" : "live";
+function judgeRig({ reason, last_refusal: refusal, counters: { messages } }) {
+  if (messages !== store.status?.counters.messages) movedAt = performance.now();
+  const quietMs = performance.now() - movedAt;
+  if (messages && !reason?.startsWith("the rig has") && quietMs <= RIG_GONE_MS) return "live";
+  if (refusal && (!messages || 1000 * refusal.seconds_ago < quietMs + RIG_GONE_MS)) return "refused";
+  return messages ? "gone" : "never";
 }
 
 let asked = 0;
 let shown = 0;
 
-/** Read the service's state, and with `lists` what it has on disk. An answer that was overtaken is dropped. */
+/** Read the service's state, and with `lists` its models, recordings and waveforms. An answer that was overtaken is dropped. */
 export async function refresh(lists = true) {
   const turn = ++asked;
   let news;
   try {
     news = { link: "up", status: await get("status") };
-    Object.assign(news, await getAll("settings", "channels", "jobs", ...(news.status.shadow_model ? ["shadow"] : [])));
+    const shadow = news.status.shadow_model ? ["shadow"] : [];
+    Object.assign(news, await getAll("settings", "calibration", "channels", "jobs", ...shadow));
     if (lists || store.link !== "up" || landmarks(news) !== landmarks(store)) {
-      Object.assign(news, await getAll("models", "recordings"));
+      Object.assign(news, await getAll("models", "recordings", "waveforms"));
     }
   } catch (error) {
     news = { link: error.status === 401 ? "locked" : "down", reason: error.message };

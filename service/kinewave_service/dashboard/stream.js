@@ -7,9 +7,10 @@ const MOST_SAMPLES = 10_000;
 const KINEMATICS_LIFE_S = 2;
 const RECENTRE_S = 5;
 
-export const live = { estimates: [], kinematics: [], now: 0, isPosition: false, changed: true };
+export const live = { estimates: [], kinematics: [], now: 0, isPosition: false, isDriven: false, changed: true };
 
 export const hasKinematics = () => live.kinematics.at(-1)?.time > live.now - KINEMATICS_LIFE_S;
+export const hasTarget = () => hasKinematics() && Boolean(live.kinematics.at(-1).target);
 
 function append(samples, sample) {
   // The clock of a new stream may begin anywhere.
@@ -33,20 +34,21 @@ function integrated(velocity, time) {
 function receive(message) {
   const time = message.time_ns / 1e9;
   if (message.type === "kinematics") return append(live.kinematics, { ...message, time });
-  const { value, state } = message;
+  const { value, state, assist } = message;
   const isPosition = message.target === "position";
   if (isPosition !== live.isPosition) live.estimates.length = 0;
   live.isPosition = isPosition;
   // An estimate outside any bin marks a stop or a stall, and belongs at the newest time.
   const at = message.bin === null ? live.now : time;
-  append(live.estimates, { time: at, value, state, position: isPosition ? value : integrated(value, at) });
+  append(live.estimates, { time: at, value, state, assist, position: isPosition ? value : integrated(value, at) });
 }
 
 let socket = null;
 
 /** Keep the socket open whenever the service can be reached. */
-export function render({ link }) {
+export function render({ link, status, calibration }) {
   if (link !== "up") return socket?.close();
+  live.isDriven = Boolean(status.performance.decoder_driven) || calibration.state === "running";
   if (socket && socket.readyState <= WebSocket.OPEN) return;
   const query = new URLSearchParams({ kinematics: true, ...(token() && { token: token() }) });
   socket = new WebSocket(`${location.origin.replace("http", "ws")}/v1/estimates?${query}`);

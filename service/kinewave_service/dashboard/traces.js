@@ -1,16 +1,16 @@
-// One lane for each axis: the estimate over the rig's own movement.
+// One lane for each axis: the estimate over the rig's own movement, unless that only repeats the estimate.
 
 import { bound, COLOURS, line, prepare } from "./canvas.js";
 import { $, setText } from "./dom.js";
-import { number } from "./format.js";
+import { number, percent } from "./format.js";
 import { WINDOW_S } from "./stream.js";
 
 const MARGIN = 36;
 
-export function drawTraces({ estimates, kinematics, now, isPosition }) {
+export function drawTraces({ estimates, kinematics, now, isPosition, isDriven }) {
   const { pen, width, height } = prepare($("traces"));
   const quantity = isPosition ? "position" : "velocity";
-  const actual = kinematics.filter((one) => one[quantity]).map((one) => ({ time: one.time, value: one[quantity] }));
+  const actual = kinematics.filter((one) => !isDriven && one[quantity]).map((one) => ({ time: one.time, value: one[quantity] }));
   const newest = estimates.at(-1);
   const lanes = (newest ?? actual.at(-1))?.value.length ?? 2;
   const limit = bound([...estimates, ...actual].map(({ value }) => value));
@@ -35,5 +35,7 @@ export function drawTraces({ estimates, kinematics, now, isPosition }) {
   }
   const values = newest?.value.map((part, axis) => `${name(axis)} ${number(part, 2)}`).join(", ");
   setText($("traces-title"), isPosition ? "Position" : "Velocity");
-  setText($("estimate"), newest ? `${values}${newest.state === "ok" ? "" : ` (${newest.state})`}` : "No estimates yet");
+  setText($("traces-key"), `${actual.length ? "Solid: sent. Dashed: the rig's own." : "As sent."} Last ${WINDOW_S} s.`);
+  const remark = newest?.state === "ok" ? newest.assist && `${percent(newest.assist)} assistance` : newest?.state;
+  setText($("estimate"), newest ? `${values}${remark ? ` (${remark})` : ""}` : "No estimates yet");
 }

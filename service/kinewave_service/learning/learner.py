@@ -14,6 +14,7 @@ from kinewave.model.spec import Model
 from kinewave.protocol.wire import Batch, Hello
 from kinewave.recording.intention import slope_size
 from kinewave.recording.kinematics import Kinematics
+from kinewave_service.learning.evidence import Tuning
 from kinewave_service.learning.frames import can_carry_on, fresh_frame, inherited_frame
 from kinewave_service.learning.labels import GUESSES, Labels
 from kinewave_service.learning.pupil import Pupil
@@ -25,6 +26,16 @@ _FRAMES_AT_S = (3.0, 15.0)
 _CALIBRATION_HALF_LIFE_S, _PRIOR_S = 120.0, 15.0
 _MEASURING_S = 8.0
 _SWITCHING_COSTS = 0.01
+_CLEAN_EXPLAINED, _QUICK_REACTION_S, _LEAST_PACE = 0.65, 0.3, 0.5
+
+
+def _pace(tuning: Tuning) -> float:
+    """Return the share of the assistance's speed that this user can control.
+
+    At full speed, a noisy signal cannot hold a target, and a user who reacts late circles it.
+    """
+    clean, quick = tuning.explained / _CLEAN_EXPLAINED, _QUICK_REACTION_S * 1e9 / GUESSES[tuning.guess][0]
+    return float(max(min(clean, 1.0) ** 0.5 * min(quick, 1.0) ** 0.4, _LEAST_PACE))
 
 
 @dataclass
@@ -86,8 +97,7 @@ class Learner:
             np.concatenate([one[2] for one in self._kept]),
             np.concatenate([one[1][:, 0] for one in self._kept]),
         )
-        stored = earlier.header.provenance.get("push_speed")
-        self._speed = given_speed or (stored if isinstance(stored, float) else slope_size(outputs, pushes))
+        self._speed = earlier.push_speed or given_speed or slope_size(outputs, pushes)
         if self._speed > 0:
             frame, loading, noise = inherited_frame(earlier)
             pupil = Pupil(frame, self._levels)
@@ -132,7 +142,8 @@ class Learner:
         self._leader = max(
             tunings, key=lambda name: tunings[name].explained + _SWITCHING_COSTS * (name == self._leader)
         )
-        pupil, tuning, speed = self._pupils[self._leader], tunings[self._leader], lesson.speed or self._speed
+        pupil, tuning = self._pupils[self._leader], tunings[self._leader]
+        speed = lesson.speed * _pace(tuning) if lesson.speed else self._speed
         provenance = {
             "kinewave": _VERSION,
             "method": "adaptation" if self._adapting else "calibration",

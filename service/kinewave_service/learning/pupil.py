@@ -20,7 +20,7 @@ from kinewave.signals.levels import RECENT_S, share_per_bin
 from kinewave_service.learning.evidence import Evidence, Tuning
 
 _COUNT_SHRINKAGE, _WAVEFORM_SHRINKAGE = 0.3, 0.6
-_RESPONSE_S, _LEAST_SMOOTHING_S = 0.11, 0.04
+_RESPONSE_S, _LEAST_SMOOTHING_S = 0.08, 0.03
 """How long the output takes to follow a push. The windows are part of it, and the filter adds the rest."""
 _KEPT = 0.997
 """Of the velocity, from bin to bin: so nearly all that the filter passes a steady push whole."""

@@ -3,6 +3,7 @@
 import itertools
 import threading
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -84,13 +85,13 @@ def _holes(channels: list[int]) -> list[int]:
     return [one for low, high in pairs if high - low <= _LONGEST_HOLE for one in range(low + 1, high)]
 
 
-def _among_themselves(readings: dict[int, Reading]) -> dict[int, Reading]:
-    """With no model to say what is usual, judge each electrode by the others."""
+def _among_themselves(readings: dict[int, Reading], trained: Collection[int]) -> dict[int, Reading]:
+    """Where no model says what is usual for an electrode, judge it by the others."""
     rates = {channel: one.lasting_hz for channel, one in readings.items() if one.lasting_hz is not None}
     usual_hz = float(np.median(list(rates.values()))) if rates else 0.0
     for channel, rate_hz in rates.items():
         is_noisy, is_dead = rate_hz > max(_NOISY_HZ, _TIMES_MEDIAN * usual_hz), rate_hz < min(_DEAD_HZ, usual_hz / 20)
-        if is_noisy or is_dead:
+        if (is_noisy or is_dead) and channel not in trained:
             readings[channel] = replace(readings[channel], verdict="noisy" if is_noisy else "silent")
     return readings
 
@@ -180,7 +181,7 @@ class Health:
         """Judge every electrode of the latest stream, or that training knew, by its `rate_hz` and `size` then."""
         buckets, channels = list(self._buckets.copy()), self._channels
         heard = np.flatnonzero(self._in_stream).tolist()
-        everyone = sorted({*heard, *trained, *(() if trained else _holes(heard))})
+        everyone = sorted({*heard, *trained, *_holes(heard)})
         if not buckets:
             return dict.fromkeys(everyone, Reading())
         sums = np.zeros((len(buckets), len(channels) + 1, _SUMS))  # The last row stands for those never seen.
@@ -189,4 +190,4 @@ class Health:
         seconds, sums = np.cumsum([length for length, _ in buckets]), np.cumsum(sums, axis=0)
         row_of = {channel: row for row, channel in enumerate(channels)}
         readings = {one: _read(seconds, sums[:, row_of.get(one, -1)], trained.get(one, {})) for one in everyone}
-        return readings if trained else _among_themselves(readings)
+        return _among_themselves(readings, trained)

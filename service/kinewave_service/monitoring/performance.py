@@ -20,7 +20,7 @@ _LEAST_SAMPLES = 5
 
 @dataclass(frozen=True)
 class Scored:
-    """One reach."""
+    """One reach. One that was assisted says nothing of the user's control, and counts as no trial."""
 
     reaches: Reaches
     driven: bool
@@ -34,6 +34,7 @@ class Performance:
     def __init__(self, report: Callable[[Scored], None]) -> None:
         self._report = report
         self.recent: deque[Scored] = deque(maxlen=_LIVE_REACHES)
+        """The latest reaches, since the last switch of model or assistance."""
         self._distances: deque[float] = deque(maxlen=_LIVE_REACHES)
         self._samples: deque[Kinematics] = deque(maxlen=_KEPT_SAMPLES)
         self._estimates: deque[bytes] = deque(maxlen=_KEPT_ESTIMATES)
@@ -49,6 +50,8 @@ class Performance:
             elif kind == Kind.ACCEPTED and b"kinematics" in body[:64] + body[-64:]:
                 if (message := wire.unpack(body))["type"] == "kinematics":
                     self._take(wire.parse_kinematics(message))
+            elif kind == Kind.CONTROL and msgpack.unpackb(body)["change"] == "model":
+                self.recent.clear()
             elif kind == Kind.REPLY and (reply := msgpack.unpackb(body))["type"] == "welcome" and "update" not in reply:
                 self._samples.clear()
                 self._estimates.clear()
@@ -89,19 +92,18 @@ class Performance:
             return
         time_ns, position = movement.time_ns[known], movement.position[known]
         self._distances.append(float(np.linalg.norm(target - position[0])))
-        reaches, driven = (
-            score_reach(time_ns, position, target, NEAR_SHARE * median(self._distances)),
-            bool(self.is_driven()),
-        )
-        steering = {(one["model"], one["state"], one["assist"]) for one in self._sent() if one["time_ns"] >= time_ns[0]}
-        model = next(
-            (
-                model
-                for model, state, assist in steering
-                if driven and len(steering) == 1 and state == "ok" and not assist
-            ),
-            None,
-        )
-        if reaches.trials:
-            self.recent.append(scored := Scored(reaches, driven, model))
-            self._report(scored)
+        reaches = score_reach(time_ns, position, target, NEAR_SHARE * median(self._distances))
+        sent = [one for one in self._sent() if one["time_ns"] >= time_ns[0]]
+        if any(one["assist"] for one in sent):
+            self.recent.clear()
+            self._report(Scored(Reaches(), True, None))
+        elif reaches.trials:
+            driven, models = bool(self.is_driven()), {one["model"] if one["state"] == "ok" else None for one in sent}
+            self._add(Scored(reaches, driven, models.pop() if driven and len(models) == 1 else None))
+
+    def _add(self, scored: Scored) -> None:
+        """Begin the live score afresh when a hand gives way to a decoder, or the other way round."""
+        if self.recent and self.recent[-1].driven != scored.driven:
+            self.recent.clear()
+        self.recent.append(scored)
+        self._report(scored)

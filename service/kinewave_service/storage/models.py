@@ -82,6 +82,8 @@ class ModelStore:
             log.warning("Skipping a stored model: %s", error)
             return None
         provenance = model.header.provenance
+        method = str(provenance.get("method") or "")
+        is_intended = method in ("calibration", "adaptation") or provenance.get("intention")
         return {
             "id": model.id,
             "decoder": model.header.decoder,
@@ -89,8 +91,8 @@ class ModelStore:
             "outputs": model.outputs,
             "equations": len(model.header.equations),
             "r2": model.held_out_r2,
-            "method": str(provenance.get("method") or ""),
-            "against": "intention" if provenance.get("settings", {}).get("intention") else model.header.target,
+            "method": method,
+            "against": "intention" if is_intended else model.header.target,
             "doubts": list(map(str, provenance.get("doubts", []))),
             "units": str(provenance.get("units") or ""),
             "added": datetime.fromtimestamp(path.stat().st_mtime, UTC),

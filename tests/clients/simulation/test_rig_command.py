@@ -1,8 +1,13 @@
+import json
+import signal
+import subprocess
+
 import pytest
 
 from kinewave.model.file import model_bytes
 from kinewave_trainer import Settings, train
-from tests.support.commands import as_json, error_line
+from tests.support.commands import KINEWAVE, as_json, error_line
+from tests.support.service import running_service, wait_until
 
 
 def test_a_block_is_the_same_at_any_speed(service, recording):
@@ -27,3 +32,17 @@ def test_a_block_is_the_same_at_any_speed(service, recording):
 def test_a_bad_option_is_named(service, flag, value):
     options = {"--ingest": service.ingest, "--seconds": 1, flag: value}
     assert flag in error_line("rig", "--json", *(part for pair in options.items() for part in pair))
+
+
+def test_a_subject_with_no_hand_waits_for_a_model_and_outlives_a_restart(tmp_path):
+    with running_service(tmp_path) as first:
+        command = [*KINEWAVE, "rig", "--ingest", first.ingest, "--no-hand", "--adapting", "--channels", "12", "--json"]
+        subject = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+        wait_until(lambda: first.counters()["events"] > 100)
+    with subject, running_service(tmp_path, "--ingest", first.ingest) as second:
+        try:
+            wait_until(lambda: second.counters()["events"] > 100)
+        finally:
+            subject.send_signal(signal.SIGINT)
+        assert not any(reach["succeeded"] for reach in json.loads(subject.stdout.read())["reaches"])
+    assert subject.returncode == 0

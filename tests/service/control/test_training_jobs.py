@@ -121,7 +121,7 @@ def test_electrodes_that_are_off_now_or_were_then_are_not_trained_on(day, calibr
 def test_refit_and_rollback(day, calibration, brain_block, refit):
     control, equations = day.control, day.control.model()["equations"]
     job = finished(day, recording=brain_block[1], intention=True, refit=refit, activate=True)
-    assert (job["error"], job["activated"]) == (None, True)
+    assert (job["error"], job["activated"]) == (None, True), job["warnings"]
     assert control.status()["model"] == job["model"] != calibration["model"]
     assert (control.model()["equations"] == equations) == refit
     assert block(day, 25, "--block", 2)["success_rate"] >= 0.9

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import kinewave
+from kinewave_service.storage.notes import add_notes
 from tests.support.commands import KINEWAVE, succeed
 from tests.support.service import DEADLINE_S, NO_STALL, RawRig, running_service, wait_until
 
@@ -46,13 +47,13 @@ def dashboard(browser, service, expected=None):
     assert [url for url in urls if not url.removeprefix("blob:").startswith((service.http, "data:"))] == []
 
 
-def subject(service):
-    return ["rig", "--ingest", service.ingest, "--channels", "24"]
+def subject(service, channels=24):
+    return ["rig", "--ingest", service.ingest, "--channels", str(channels)]
 
 
 @contextmanager
-def live_subject(service):
-    with subprocess.Popen([*KINEWAVE, *subject(service)], stdout=subprocess.DEVNULL) as process:
+def live_subject(arguments):
+    with subprocess.Popen([*KINEWAVE, *arguments], stdout=subprocess.DEVNULL) as process:
         try:
             yield
         finally:
@@ -61,6 +62,19 @@ def live_subject(service):
 
 def button(scope, name):
     return scope.get_by_role("button", name=name, exact=True)
+
+
+def setting(page, name):
+    return page.locator("#settings").get_by_role("textbox", name=re.compile(f"^{name}"))
+
+
+def apply(page, name, text):
+    setting(page, name).fill(text)
+    button(page, "Apply").click()
+
+
+def measure(scope, name):
+    return scope.locator(f"[data-id={name}] dd")
 
 
 def downloaded(page, listing):
@@ -86,13 +100,17 @@ def test_a_session_from_the_browser_alone(browser, tmp_path):
         button(page, "Train").click()
         button(page, "Activate").click(timeout=300_000)
         expect(button(page, "Active")).to_be_visible()
+        for fact in ("From block 1", "from block 1", "2D velocity", "against the recorded velocity"):
+            expect(page.locator("#models")).to_contain_text(fact)
+        for fact in ("1 min 10 s", "No decoder moved the cursor"):
+            expect(page.locator("#recordings")).to_contain_text(fact)
         with page.expect_popup() as popup:
             button(page, "Report").click()
         expect(popup.value.locator("h1")).to_be_visible()
         popup.value.close()
         assert downloaded(page, "#recordings")
 
-        with live_subject(service):
+        with live_subject(subject(service)):
             expect(state).to_have_text("Decoding")
             expect(banner).to_be_hidden()
             expect(page.locator("#estimate")).to_have_text(re.compile(r"vx .*[1-9].*\d$"))
@@ -111,6 +129,7 @@ def test_a_session_from_the_browser_alone(browser, tmp_path):
 
             page.keyboard.press("Escape")
             expect(page.locator("#estimate")).to_have_text("vx 0.00, vy 0.00 (stopped)")
+            expect(page.locator("#hint")).to_contain_text("press Start")
             button(page, "Start").click()
             expect(state).to_have_text("Decoding")
 
@@ -124,18 +143,135 @@ def test_a_session_from_the_browser_alone(browser, tmp_path):
         expect(banner).to_contain_text("The rig is gone")
 
         page.set_viewport_size({"width": 1440, "height": 900})
-        first = service.control.status()["model"]
         page.get_by_label("Method").select_option("quick")
         page.get_by_label("Activate when done").check()
         button(page, "Train").click()
         expect(page.locator("#job-state")).to_contain_text("and activated", timeout=300_000)
+        expect(page.locator("#job-progress")).to_contain_text("against the intention")
+        expect(page.locator("#models li[aria-current=true]")).to_contain_text("against the intention")
         button(page, "Roll back").click()
-        expect(page.locator("#model")).to_have_text(first[:8])
-        button(page.locator("#models li[aria-current=false]"), "Run in shadow").click()
-        expect(page.locator("#shadow")).to_contain_text("agreement")
+        expect(page.locator("#models li[aria-current=true]")).to_contain_text("against the recorded velocity")
+        expect(button(page, "Roll back")).to_be_disabled()
 
 
-def test_token_hostile_text_settings_and_a_lost_service(browser, tmp_path, files):
+def test_calibration_with_no_hand_and_its_scores(browser, tmp_path):
+    with running_service(tmp_path, *NO_STALL) as service, dashboard(browser, service) as page:
+        page.set_viewport_size({"width": 1024, "height": 768})
+        hint, electrodes, models = page.locator("#hint"), page.get_by_role("switch"), page.locator("#models li")
+        user = [*subject(service, 96), "--no-hand", "--fail-fraction", "0.06", "--fail-at", "0"]
+        with live_subject(user):
+            expect(hint).to_contain_text("press Calibrate")
+            expect(page.locator("#electrode-faults")).to_have_text(re.compile(r"\d+ silent, \d+ noisy"))
+            expect(electrodes).to_have_count(96)
+            assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+            assert page.locator("#electrodes").evaluate("grid => grid.scrollHeight <= grid.clientHeight")
+            electrodes.first.hover()
+            expect(page.locator("#electrode-detail")).to_contain_text("Electrode 1,")
+            for holder in (electrodes.first, page.locator("#inspected")):
+                expect(holder.locator("path")).to_have_attribute("d", re.compile(r"^M0\.0,"))
+
+            button(page, "Calibrate").click()
+            expect(page.locator("#state")).to_have_text("Calibrating")
+            expect(page.locator("#calibration-detail")).to_contain_text(re.compile(r"Assistance is \d+%"))
+            expect(page.get_by_role("progressbar", name="Calibration")).to_be_visible()
+            expect(hint).to_contain_text("keep trying")
+            button(page, "Cancel").click()
+            expect(page.locator("#calibration-reason")).to_have_text("Reason: it was cancelled")
+            expect(page.locator("#state")).to_have_text("No model")
+        service.control.settings(stall_ms=20)
+        expect(page.locator("#banner")).to_contain_text("The rig is gone")
+        service.control.settings(stall_ms=NO_STALL[1])
+
+        service.control.start_recording("no hand")
+        page.get_by_label("Length of the calibration").select_option("30")
+        button(page, "Calibrate").click()
+        expect(page.locator("#calibration-state")).to_have_text("Paused, 0 of 30 s")
+        succeed(*user, "--speed", "max", "--seconds", 45)
+        button(page, "Stop recording").click()
+        expect(page.locator("#calibration-state")).to_contain_text("Done")
+        expect(page.locator("#calibration-detail")).to_contain_text("of the intention")
+        expect(electrodes).to_have_count(96)
+        expect(page.locator("#steering")).to_have_text("The decoder moved the cursor.")
+        expect(page.locator("#recordings")).to_contain_text("A decoder moved the cursor")
+        expect(models).to_contain_text("from no hand · calibrated in closed loop")
+        for scope in (page.locator("#performance"), models, page.locator("#recordings")):
+            expect(measure(scope, "success_rate")).to_have_text(re.compile(r"^\d+%$"))
+            expect(measure(scope, "time_to_target_s")).to_have_text(re.compile(r"^\d\.\d\d s$"))
+            expect(measure(scope, "path_efficiency")).to_have_text(re.compile(r"^\d+%$"))
+        assert service.control.status()["performance"]["trials"] < 20  # Of some 30, most of them assisted.
+
+
+def test_models_rank_and_a_shadow_is_not_scored_against_the_decoder(browser, tmp_path, files):
+    with running_service(tmp_path, files / "joint.kwm", *NO_STALL) as service, dashboard(browser, service) as page:
+        page.locator("#model-file").set_input_files(files / "counts.kwm")
+        names = page.locator("#models b")
+        expect(names).to_have_text(["counts", "joint"])
+        button(page, "Run in shadow").first.click()
+        expect(page.locator("#shadow")).to_contain_text("No bins yet")
+        succeed(*subject(service, 12), "--seed", 1, "--speed", "max", "--seconds", 40)
+        expect(page.locator("#shadow")).to_contain_text("no truth for R². Pointing at the target")
+        expect(page.locator("#shadow")).not_to_contain_text("R² against")
+        expect(page.locator("#traces-key")).not_to_contain_text("Dashed")
+
+        add_notes(service.data_dir / "models" / f"{service.control.status()['model']}.kwm", reaches=[10, 9, 20, 8])
+        add_notes(service.data_dir / "models" / f"{service.control.shadow()['model']}.kwm", reaches=[10, 5, 10, 2])
+        expect(measure(page.locator("#models"), "success_rate")).to_have_text(["50%", "90%"])
+        for by, best in (("Success rate", "joint"), ("Time to target", "counts"), ("Path efficiency", "joint")):
+            page.get_by_label("Rank by").select_option(label=by)
+            expect(names.first).to_have_text(best)
+
+        button(page, "Rename").first.click()
+        page.get_by_role("textbox", name="Model name").fill(HOSTILE)
+        button(page, "Save").click()
+        expect(page.locator("#model")).to_have_text(HOSTILE)
+        expect(names.first).to_have_text(HOSTILE)
+        expect(page.locator("img")).to_have_count(0)
+
+        button(page, "End shadow").click()
+        button(page, "Delete").last.click()
+        button(page, "Delete it").click()
+        expect(names).to_have_count(1)
+
+
+def check_settings(page, control):
+    def applied():
+        expect(button(page, "Apply")).to_be_disabled()
+        return control.settings()
+
+    setting(page, "Gain").fill("-1")
+    control.settings(stall_ms=250)
+    expect(setting(page, "Stall time")).to_have_value("250")
+    expect(setting(page, "Gain")).to_have_value("-1")
+    refusals = {"-1": "Gain cannot be negative", "1,250": "could mean 1.25 or 1250", "": "Gain needs one number"}
+    for text, words in (refusals | {text: f"not “{text}”" for text in ("fast", "1,2,3", "0x1")}).items():
+        apply(page, "Gain", text)
+        expect(page.locator("#failure")).to_contain_text(words)
+    assert control.settings()["gain"] == 1
+    apply(page, "Gain", "0,8")
+    assert applied()["gain"] == 0.8
+
+    apply(page, "Gain", "8")
+    expect(page.locator("#question")).to_contain_text("Gain from 0.8 to 8")
+    page.keyboard.press("Escape")
+    expect(page.locator("#state")).to_have_text("Stopped")
+    button(page, "Leave it").click()
+    assert control.settings()["gain"] == 0.8
+    button(page, "Apply").click()
+    button(page, "Change it").click()
+    assert applied()["gain"] == 8
+
+    for name, text in {"Smoothing": "50", "Speed exponent": "1,2", "Axis y gain": "1,5"}.items():
+        setting(page, name).fill(text)
+    apply(page, "Adaptation half-life", "2")
+    expect(page.locator("#failure")).to_contain_text("Adaptation half-life must be at least 10")
+    apply(page, "Adaptation half-life", "120")
+    wanted = {"smoothing_ms": 50, "speed_exponent": 1.2, "axis_gains": [1, 1.5], "adapt_half_life_s": 120}
+    assert applied().items() >= wanted.items()
+    apply(page, "Adaptation half-life", "")
+    assert applied()["adapt_half_life_s"] is None
+
+
+def test_token_refusals_hostile_text_settings_and_a_lost_service(browser, tmp_path, files):
     with (
         running_service(tmp_path, "--token", TOKEN, token=TOKEN) as service,
         dashboard(browser, service, expected="401|422|ERR_|WebSocket") as page,
@@ -153,20 +289,18 @@ def test_token_hostile_text_settings_and_a_lost_service(browser, tmp_path, files
         button(page, "Start recording").click()
         expect(page.locator("#recordings b")).to_have_text(HOSTILE)
         with RawRig(service.ingest) as rig:
+            refusal = rig.hello(version=99)["message"]
+            expect(page.locator("#state")).to_have_text("Rig refused")
+            for place in ("#banner", "#refusal"):
+                expect(page.locator(place)).to_contain_text(refusal)
+            expect(page.locator("#hint")).to_contain_text("correct what the rig sends")
+            expect(page.locator(".fault dt")).to_have_text("rejected messages")
+            expect(page.locator("#faults")).to_contain_text("1 fault counter")
             rig.hello(name=HOSTILE)
             expect(page.locator("#rig")).to_have_text(HOSTILE)
         expect(page.locator("img")).to_have_count(0)
 
-        page.get_by_label("Gain").fill("-1")
-        service.control.settings(stall_ms=250)
-        expect(page.get_by_label("Stall time")).to_have_value("250")
-        expect(page.get_by_label("Gain")).to_have_value("-1")
-        button(page, "Apply").click()
-        expect(page.locator("#failure")).to_contain_text("greater than or equal to 0")
-        page.get_by_label("Gain").fill("1.5")
-        button(page, "Apply").click()
-        expect(button(page, "Apply")).to_be_disabled()
-        assert service.control.settings()["gain"] == 1.5
+        check_settings(page, service.control)
 
         service.process.terminate()
         service.process.wait(DEADLINE_S)

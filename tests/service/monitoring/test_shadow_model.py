@@ -39,6 +39,9 @@ def test_a_shadow_is_scored_against_kinematics(service, rig, spikes, joint_model
     rig.sync()
     truth = line[shadow.bins + 5]
     assert control.shadow() == {
+        "decoder_driven": False,
+        "pointing": None,
+        "active_pointing": None,
         "model": counts_model.id,
         "bins": len(truth),
         "r2": pytest.approx(r2(truth, shadow.values)),

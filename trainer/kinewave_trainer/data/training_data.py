@@ -32,6 +32,8 @@ class Needs:
     waveforms: int | Model = 0
     """The number of principal components of each waveform that it may use, or the model whose features it keeps."""
     has_prior: bool = False
+    least_speed: float = 0.0
+    """Of an intended full push: a refit's is never below that of the model it starts from."""
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,7 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs, t
     parts = [recording.before_row(row, bin_ns) for recording, row in zip(recordings, test_rows, strict=True)]
     intention = measure_intention(parts, settings.hold_radius) if settings.intention else None
     if intention:
+        intention["speed"] = max(intention["speed"], needs.least_speed)
         recordings, parts = ([with_intention(one, **intention) for one in own] for own in (recordings, parts))
     data = build_dataset(parts, settings.equations, settings.target, bin_ns, needs.waveforms, threads)
     split = needs.split(data, settings)

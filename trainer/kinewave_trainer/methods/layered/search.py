@@ -129,7 +129,8 @@ class Search:
             self._take(descend(self.best, "waveform_shrinkage", SHRINKAGES))
         if len(self._data.sessions) > 2:
             self._take(cautious(self.best))
-        self._take(tune_structure(self.best, fixed_order=self._settings.ar_order is not None))
+        hidden = () if self._settings.intention else HIDDEN[self._data.target]  # See `without_hidden_states`.
+        self._take(tune_structure(self.best, hidden, fixed_order=self._settings.ar_order is not None))
         self._finish("state model")
 
     def grow(self, all_counts: bool = False) -> None:

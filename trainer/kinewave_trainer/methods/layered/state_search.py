@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from kinewave.model.spec import MAX_STATES
-from kinewave_trainer.fitting.dynamics import HIDDEN
+from kinewave_trainer.fitting.dynamics import Hidden
 from kinewave_trainer.methods.layered.scored import ScoredModel, is_real_gain
 
 MEMORIES_S = (0.01, 0.05, 0.15, 0.5, 2.0, None)
@@ -50,9 +50,9 @@ def tune_memory(scored: ScoredModel) -> ScoredModel:
     return best
 
 
-def tune_structure(scored: ScoredModel, fixed_order: bool) -> ScoredModel:
+def tune_structure(scored: ScoredModel, hidden: tuple[Hidden, ...], fixed_order: bool) -> ScoredModel:
     """Give the filter more states wherever that is a real gain."""
-    hidden = HIDDEN[(data := scored.validation.data).target]
+    data = scored.validation.data
     options: list[dict[str, Any]] = [{"hidden": hidden[:size]} for size in range(1, len(hidden) + 1)]
     options += [{"order": 2}] * (not fixed_order) + [{"slow_noise": share} for share in _SLOW_NOISES]
     scored = latest = tune_memory(scored)

@@ -19,6 +19,7 @@ from kinewave_trainer.equations.candidates import Candidate
 from kinewave_trainer.equations.columns import Scaling, columns
 from kinewave_trainer.fitting.dynamics import StateModel, observed_states
 from kinewave_trainer.fitting.models import assemble, fit_formed, fit_model, rescaled_outputs
+from kinewave_trainer.fitting.steering import without_hidden_states
 from kinewave_trainer.methods.layered.calibration import calibrated, widened
 from kinewave_trainer.methods.layered.scored import ScoredModel
 from kinewave_trainer.methods.method import Fitted, Method
@@ -99,6 +100,8 @@ def _refit(earlier: Model, prepared: TrainingData, workers: Workers, progress: P
         assert data.levelling
         old = rescaled_outputs(old, 1 / data.levelling.units)
         model = _STATE_MODEL.validate_python(stored or {})
+        if prepared.intention and model.hidden and header.decoder == "kalman":
+            old, model = without_hidden_states(old, model)
         notes = {"state_model": vars(model), "dimension_units": data.levelling.units.tolist()}
     split = sampled(prepared.split)
     values = np.empty((len(equations), len(split.rows)), np.float32)
@@ -108,7 +111,7 @@ def _refit(earlier: Model, prepared: TrainingData, workers: Workers, progress: P
         (mean + shift * scale, scale) for (mean, scale), shift in zip(scalings, shifts[:, 0].tolist(), strict=True)
     ]
     rows, states = (
-        Rows(equations, values, split.blocks, data.inputs.bin_ns / 1e9),
+        Rows(equations, values, split.blocks, data.inputs.bin_ns / 1e9, bool(prepared.intention)),
         observed_states(data, model)[split.rows],
     )
     if header.decoder == "dkf":
@@ -137,5 +140,5 @@ def refit_method(earlier: Model) -> Method:
     """Return the method that refits this model."""
     split = paper_split if _has_no_prior(earlier) else contiguous_folds
     how = "fitted anew" if _has_no_prior(earlier) else "with its weights as a prior"
-    needs = Needs(lambda data, _: split(data), earlier, has_prior=not _has_no_prior(earlier))
+    needs = Needs(lambda data, _: split(data), earlier, not _has_no_prior(earlier), earlier.push_speed or 0.0)
     return Method(f"the equations of model {earlier.id}, {how}", needs, partial(_refit, earlier))

@@ -9,6 +9,7 @@ from kinewave.base.arrays import Floats
 from kinewave.model.spec import Matrices
 from kinewave_trainer.algebra import inverse, pseudo_inverse, solve_in_place
 from kinewave_trainer.fitting.dynamics import Dynamics, StateModel
+from kinewave_trainer.fitting.steering import best_turn
 from kinewave_trainer.methods.layered.calibration import steady_filter
 from kinewave_trainer.methods.refit.prior import Rows, moved
 
@@ -48,6 +49,8 @@ def refit_linear(
     widening, states = np.trace(spread[:p, :p]) / states[:, :p].var(axis=0).sum(), _in_old_units(states, spread, p)
     covariance = old.noise / scale + loading @ spread @ loading.T
     before = solve_in_place(covariance.copy(), loading @ spread)
+    if rows.is_intention:
+        before = before @ best_turn(rows.columns.T @ before, states)
     most = max(_largest_share(before.T @ covariance @ before, spread), _MOST_EXPLAINED)
     weights, estimates = moved(rows, before, states, p, covariance, threads)
     covariance = _blended(covariance, rows, before[:, :p], weights[:, :p], widening, model)

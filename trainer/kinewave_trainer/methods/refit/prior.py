@@ -36,6 +36,8 @@ class Rows:
     """N × R, centred."""
     blocks: Sequence[slice]
     bin_s: float
+    is_intention: bool
+    """The labels are where the user aimed, so the old decoder may be right but for a turn."""
 
 
 def _unit(matrix: Floats) -> Floats:
