@@ -137,7 +137,8 @@ def run_training(
         "set_aside": prepared.set_aside,
         "top_speed": _top_speed(prepared, model),
         "brisk_speed": _brisk_speed(test),
-        "doubts": doubts + doubts_of(judged, model.outputs, {key: scores[key] for key in scores if key != THIS}),
+        "doubts": doubts
+        + doubts_of(judged, model.outputs, {key: scores[key] for key in scores if key != THIS}, method.needs.has_prior),
         "test": scores[THIS],
         "basic_test": scores[BASIC],
         "test_by_recording": [accuracy(day.truth, day.values)["r2"] for day in days[THIS]],
