@@ -11,6 +11,7 @@ NAMES = (
     "latency",
     "throughput",
     "reading",
+    "detection",
     "accuracy",
     "closed_loop",
     "faults",

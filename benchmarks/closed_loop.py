@@ -17,7 +17,7 @@ from kinewave.recording.data import Recording
 from kinewave_clients import Control, Rig
 from kinewave_clients.local_service import local_service
 from kinewave_clients.simulation.centre_out import Task, summarise
-from kinewave_clients.simulation.closed_loop import run_block
+from kinewave_clients.simulation.closed_loop import as_events, run_block
 from kinewave_clients.simulation.cortex import LAYOUT
 from kinewave_clients.simulation.subject import Faults, LiveArray, User
 from kinewave_trainer import train
@@ -54,7 +54,7 @@ class Day:
         task_rng, user_rng, rng = np.random.default_rng([self.seed, number]).spawn(3)
         task, array = self.task(2, task_rng), LiveArray(self.seed, CHANNELS, 2, faults := faults or Faults(), rng)
         with Rig(self.ingest, waveform=LAYOUT, takeover=True, timeout_s=60) as rig:
-            run_block(rig, task, User(2, user_rng, **self.user), array, seconds, None, self.hand)
+            run_block(rig, as_events(rig), task, User(2, user_rng, **self.user), array, seconds, None, self.hand)
         return summarise([one for one in task.reaches if one.start_s >= faults.fail_at_s])
 
     def recorded(self, number: int) -> tuple[str, dict[str, Any]]:

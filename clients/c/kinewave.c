@@ -9,6 +9,7 @@ struct kw_rig {
     void *context, *socket;
     int64_t seq, until_ns, bin_ns;
     size_t payload_bytes; /* For each event. */
+    size_t row_bytes;
     const char *payload_key;
     unsigned char *out;
     size_t used, room;
@@ -226,13 +227,17 @@ static kw_status open_socket(kw_rig *rig, const char *address, const kw_options 
 kw_status kw_hello(kw_rig *rig, const char *address, const kw_options *options) {
     int timeout_ms = options->timeout_ms ? options->timeout_ms : 2000, wires = options->wires ? options->wires : 1;
     if (options->samples < 0 || wires < 0 || options->features < 0) return fail(rig, KW_INVALID, "bad options", "a size is negative");
+    int has_binned = options->binned_channels > 0;
+    if (has_binned && (options->binned_values < 1 || !options->binned_channel || !options->binned_name))
+        return fail(rig, KW_INVALID, "bad options", "binned values need their channels and names");
+    rig->row_bytes = has_binned ? 4 * (size_t)options->binned_channels * (size_t)options->binned_values : 0;
     kw_status status = open_socket(rig, address, options, timeout_ms);
     if (status) return status;
     rig->seq = 0;
     rig->payload_key = options->samples ? "waveform" : "features";
     rig->payload_bytes = options->samples ? (size_t)options->samples * (size_t)wires * (options->is_float32 ? 4 : 2)
                                           : 4 * (size_t)options->features;
-    begin(rig, "hello", options->samples ? 5 : 4);
+    begin(rig, "hello", 4 + (options->samples > 0) + has_binned);
     put_integer(rig, "version", 1);
     put_text(rig, "name");
     put_text(rig, options->name ? options->name : "C rig");
@@ -252,15 +257,31 @@ kw_status kw_hello(kw_rig *rig, const char *address, const kw_options *options) 
         put_text(rig, "dtype");
         put_text(rig, options->is_float32 ? "float32" : "int16");
     }
+    if (has_binned) {
+        put_text(rig, "binned");
+        put_head(rig, 0xde, 2, 2);
+        put_column(rig, "channels", options->binned_channel, 2 * (size_t)options->binned_channels);
+        put_text(rig, "names");
+        put_head(rig, 0xdd, (uint64_t)options->binned_values, 4);
+        for (int i = 0; i < options->binned_values; i++) put_text(rig, options->binned_name[i]);
+    }
     status = transmit(rig);
     return status ? status : await(rig, "welcome", NULL, timeout_ms);
 }
 
 kw_status kw_send(kw_rig *rig, size_t n, const int64_t *time_ns, const uint16_t *channel, const void *payload,
                   int64_t until_ns) {
+    return kw_send_binned(rig, n, time_ns, channel, payload, until_ns, 0, NULL);
+}
+
+kw_status kw_send_binned(kw_rig *rig, size_t n, const int64_t *time_ns, const uint16_t *channel, const void *payload,
+                         int64_t until_ns, size_t bins, const float *binned) {
     if (!rig->payload_key) return fail(rig, KW_INVALID, "cannot send", "call kw_hello first");
     if (n > (16u << 20) / (10 + rig->payload_bytes)) return fail(rig, KW_INVALID, "cannot send", "over 16 MiB");
-    begin(rig, "events", 5);
+    if (bins && !rig->row_bytes) return fail(rig, KW_INVALID, "cannot send", "the options declared no binned values");
+    if (bins > (16u << 20) / (1 + rig->row_bytes)) return fail(rig, KW_INVALID, "cannot send", "over 16 MiB");
+    begin(rig, "events", 6);
+    put_column(rig, "binned", binned, rig->row_bytes * bins);
     put_integer(rig, "seq", rig->seq++);
     put_integer(rig, "until_ns", rig->until_ns = until_ns);
     put_column(rig, "time_ns", time_ns, 8 * n);

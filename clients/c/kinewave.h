@@ -33,6 +33,9 @@ typedef struct {
     int features;       /* How many floats each event has instead of a snippet, or 0. */
     int timeout_ms;     /* For connecting and sending; 0 means 2000. */
     const char *service_key, *public_key, *secret_key; /* Z85 text, for CURVE; or NULL. */
+    int binned_channels, binned_values; /* A row of binned values has `binned_values` for each channel; or 0. */
+    const uint16_t *binned_channel;     /* Their numbers. */
+    const char *const *binned_name;     /* A name for each of a channel's values. */
 } kw_options;
 
 typedef struct {
@@ -57,6 +60,10 @@ kw_status kw_hello(kw_rig *rig, const char *address, const kw_options *options);
 /* Send n events, with their snippets or features in `payload`, and promise that none before until_ns follows. */
 kw_status kw_send(kw_rig *rig, size_t n, const int64_t *time_ns, const uint16_t *channel, const void *payload,
                   int64_t until_ns);
+
+/* As kw_send, with a row of binned values for each of the `bins` bins that until_ns closes. */
+kw_status kw_send_binned(kw_rig *rig, size_t n, const int64_t *time_ns, const uint16_t *channel, const void *payload,
+                         int64_t until_ns, size_t bins, const float *binned);
 
 /* Send one sample for calibration. Each of the three is `dimensions` values, or NULL. */
 kw_status kw_send_kinematics(kw_rig *rig, int64_t time_ns, int dimensions, const double *velocity,

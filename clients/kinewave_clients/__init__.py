@@ -6,6 +6,7 @@ from kinewave.base.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from kinewave.protocol.wire import RefusalError
+    from kinewave.recording.binned import BinnedLayout
     from kinewave.recording.layout import Layout
     from kinewave_clients.control import Control, ControlError
     from kinewave_clients.messages import Estimate, Welcome
@@ -13,11 +14,23 @@ if TYPE_CHECKING:
     from kinewave_clients.simulation.session import simulate
     from kinewave_clients.subscriber import Subscriber
 
-__all__ = ["Control", "ControlError", "Estimate", "Layout", "RefusalError", "Rig", "Subscriber", "Welcome", "simulate"]
+__all__ = [
+    "BinnedLayout",
+    "Control",
+    "ControlError",
+    "Estimate",
+    "Layout",
+    "RefusalError",
+    "Rig",
+    "Subscriber",
+    "Welcome",
+    "simulate",
+]
 
 __getattr__ = lazy_attributes(
     __name__,
     {
+        "BinnedLayout": "rig",
         "Control": "control",
         "ControlError": "control",
         "Estimate": "messages",

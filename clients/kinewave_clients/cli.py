@@ -39,20 +39,30 @@ def parse_speed(speed: str) -> float | None:
     raise KinewaveError(f"--speed must be a number above 0, or max, not {speed!r}")
 
 
-def simulate(*, output: Output, seed: int = 0, channels: int = 96, blocks: int = 10) -> None:
+def simulate(
+    *, output: Output, seed: int = 0, channels: int = 96, blocks: int = 10, voltage: Path | None = None
+) -> None:
     """Write a simulated recording of 3D centre-out reaches, with waveforms, sort labels and trials.
 
     Args:
         seed: The same seed gives the same recording.
         channels: Electrodes, of which about one in 32 is dead.
         blocks: Blocks of 26 reaches, each about 70 s long.
+        voltage: Also write its voltage to this flat binary file: int16 microvolts at 30 kHz, 4 MB a channel and block.
     """
     from kinewave_clients.simulation import session
+    from kinewave_clients.simulation.voltage import write_voltage
 
-    check_output(output)
+    for path in filter(None, (output, voltage)):
+        check_output(path)
+    if voltage and voltage.resolve() == output.resolve():
+        raise KinewaveError("--voltage and --output must be different files")
     recording = session.simulate(seed=seed, channels=channels, blocks=blocks)
     write_recording(recording, output)
     print(f"Wrote {output}: {sum(recording.events_by_channel().values()):,} events, {26 * blocks} reaches")
+    if voltage:
+        write_voltage(recording, voltage, seed)
+        print(f"Wrote {voltage}: read it with --channels {channels} --sample-rate 30000")
 
 
 def replay(

@@ -20,6 +20,10 @@ _KEPT_REFUSALS = 100
 _HELLO_RETRY_S, _LOOK_S = 0.5, 0.25
 
 
+class AwayError(KinewaveError):
+    """The service does not answer."""
+
+
 class Link:
     """A DEALER socket. While the service is away, what is sent is dropped and counted, never queued."""
 
@@ -48,11 +52,14 @@ class Link:
     def begin(self, hello: Message) -> Welcome:
         """Start a stream, and wait for the service to accept it."""
         self._hello = {key: value for key, value in hello.items() if key not in ("resume", "learned", "takeover")}
-        self.welcome, self._lost, self.seq = None, False, 0
-        if not self._socket.poll(round(1000 * self.timeout_s), zmq.POLLOUT):
-            raise KinewaveError(f"no service answers at {self.address}: is it running, and with the same keys?")
-        self._transmit(self._pack(hello))
-        self._wait_for(lambda: self.welcome is not None, "welcome")
+        before, self.welcome, self._lost, self.seq = self.welcome, None, False, 0
+        try:
+            if not self._socket.poll(round(1000 * self.timeout_s), zmq.POLLOUT):
+                raise AwayError(f"no service answers at {self.address}: is it running, and with the same keys?")
+            self._transmit(self._pack(hello))
+            self._wait_for(lambda: self.welcome is not None, "welcome")
+        finally:
+            self.welcome = self.welcome or before
         assert self.welcome
         return self.welcome
 
@@ -125,7 +132,7 @@ class Link:
             if self.read(min(_LOOK_S, self.timeout_s)):
                 give_up = time.monotonic() + self.timeout_s
             elif time.monotonic() > give_up:
-                raise KinewaveError(f"the service at {self.address} sent no {what} within {self.timeout_s:g} s")
+                raise AwayError(f"the service at {self.address} sent no {what} within {self.timeout_s:g} s")
             elif self.welcome:
                 before = self._disconnections
                 if not self._is_connected() or self._disconnections > before:  # What was asked may have gone with it.
@@ -153,7 +160,7 @@ class Link:
                     return False
                 give_up = give_up or time.monotonic() + self.timeout_s
                 if time.monotonic() > give_up:
-                    raise KinewaveError(
+                    raise AwayError(
                         f"the service at {self.address} has taken nothing for {self.timeout_s:g} s"
                     ) from None
                 self._socket.poll(10, zmq.POLLOUT)

@@ -1,9 +1,13 @@
 """What the service sends."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from kinewave.recording.binned import BinnedLayout
 from kinewave.recording.layout import Layout
+
+STATE_CODES = {"ok": 0, "stopped": 1, "stalled": 2}
+"""For receivers that take only numbers."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,10 @@ class Welcome:
     target: Literal["velocity", "position"] | None
     waveform: Layout | None
     """The snippets that the model needs."""
+    binned: BinnedLayout | None = None
+    """The binned values that it needs."""
+    detector: str | None = field(default=None, repr=False)
+    """If its training data came from Kinewave's detector, that detector's settings and thresholds."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +55,18 @@ def welcome_of(message: dict[str, Any]) -> Welcome:
     """Read a `welcome` map."""
     layout = message["waveform"] and Layout(**message["waveform"])
     model, bin_ns, channels, target = message["model"], message["bin_ns"], message["channels"], message["target"]
-    return Welcome(model, bin_ns, channels, message["features"], message["outputs"], target, layout)
+    binned = (own := message.get("binned")) and BinnedLayout(tuple(own["channels"]), tuple(own["names"]), own["bin_ns"])
+    return Welcome(
+        model,
+        bin_ns,
+        channels,
+        message["features"],
+        message["outputs"],
+        target,
+        layout,
+        binned,
+        message.get("detector"),
+    )
 
 
 def estimate_of(message: dict[str, Any]) -> Estimate:
@@ -55,3 +74,9 @@ def estimate_of(message: dict[str, Any]) -> Estimate:
     content = message["bin"], message["time_ns"], message["value"], message["covariance"]
     later = message.get("outputs", []), message.get("reason"), message.get("sent_ns"), message.get("assist", 0.0)
     return Estimate(*content, message["state"], message["model"], message.get("target", "velocity"), *later)
+
+
+def halted(estimate: Estimate, reason: str) -> Estimate:
+    """Return an estimate of no movement, to follow this one."""
+    value = [0.0] * len(estimate.value) if estimate.target == "velocity" else estimate.value
+    return replace(estimate, bin=None, value=value, state="stalled", reason=reason)

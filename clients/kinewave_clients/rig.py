@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kinewave.base.errors import KinewaveError
-from kinewave.protocol.packing import event_columns, integer_column
+from kinewave.protocol.packing import binned_column, event_columns, integer_column
 from kinewave.protocol.wire import DEFAULT_INGEST, TOO_OLD, Hello, Message, RefusalError
+from kinewave.recording.binned import BinnedLayout
 from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS, Layout
 from kinewave_clients.link import Link
 from kinewave_clients.messages import Estimate, Welcome
 
-__all__ = ["Layout", "RefusalError", "Rig"]
+__all__ = ["BinnedLayout", "Layout", "RefusalError", "Rig"]
 
 
 class Rig:
@@ -32,28 +33,40 @@ class Rig:
         *,
         waveform: Layout | None = None,
         dtype: Literal["int16", "float32"] = "int16",
+        binned: BinnedLayout | None = None,
         name: str = "",
         echo: bool = True,
         takeover: bool = False,
         keys: str | PathLike[str] | None = None,
         timeout_s: float = 10.0,
     ) -> None:
-        """Connect and start a stream, of snippets with this layout and type if there are any."""
+        """Connect and start a stream, with the layouts of any snippets and binned values."""
         self._hello = Hello(name, echo, takeover, updates=True)
         self._until_ns: int | None = None
         self._link = Link(address, keys, timeout_s)
         try:
-            self.declare(waveform, dtype)
+            self.declare(waveform, dtype, binned=binned)
         except BaseException:
             self.close()
             raise
 
-    def declare(self, waveform: Layout | None, dtype: Literal["int16", "float32"] = "int16") -> Welcome:
-        """Start a new stream, with snippets of another layout or type."""
+    def declare(
+        self,
+        waveform: Layout | None,
+        dtype: Literal["int16", "float32"] = "int16",
+        *,
+        binned: BinnedLayout | None = None,
+        detector: str | None = None,
+    ) -> Welcome:
+        """Start a new stream, with other snippets or binned values. `detector` is for Kinewave's own bridges."""
         if dtype not in ("int16", "float32"):
             raise KinewaveError(f'dtype must be "int16" or "float32", not {dtype!r}')
         layout = waveform and Layout(int(waveform.samples), int(waveform.wires), float(waveform.hz))
         self._hello = replace(self._hello, layout=layout, kind=INT16_SNIPPETS if dtype == "int16" else FLOAT32_SNIPPETS)
+        binned = binned and BinnedLayout(
+            tuple(map(int, binned.channels)), tuple(binned.names), binned.bin_ns and int(binned.bin_ns)
+        )
+        self._hello = replace(self._hello, binned=binned, detector=detector)
         return self.restart()
 
     @property
@@ -75,10 +88,11 @@ class Rig:
         *,
         waveform: ArrayLike | None = None,
         features: ArrayLike | None = None,
+        binned: ArrayLike | None = None,
     ) -> bool:
         """Send events, perhaps none, and promise that none earlier than `until_ns` will follow.
 
-        Return False if the service is away.
+        `binned` has a row for each bin that this closes. Return False if the service is away.
         """
         times, channels = event_columns(time_ns, channel)
         if not isinstance(until_ns, int | np.integer) or not -(2**63) <= int(until_ns) < 2**63:
@@ -90,6 +104,10 @@ class Rig:
             message["waveform"] = np.asarray(waveform, "<f4").tobytes()
         if features is not None:
             message["features"] = np.asarray(features, "<f4").tobytes()
+        if binned is not None:
+            if not self._hello.binned:
+                raise KinewaveError("binned values need a BinnedLayout, given as binned= when the rig is made")
+            message["binned"] = binned_column(binned, self._hello.binned)
         self._until_ns = int(until_ns)
         return self._link.send(message)
 

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import kinewave
+from kinewave_trainer import Settings, train
 from tests.support.service import BIN_NS, NO_STALL, running_service
+from tests.support.synthetic import as_recording, power_arrays
 
 ROOT = Path(__file__).parents[2]
 
@@ -113,3 +115,48 @@ def test_an_octave_rig_notices_at_once_that_the_service_is_away(tmp_path, exampl
         """
         sends, problem = run([*example("", 0)[:-1], script]).stdout.split()
     assert (int(sends) <= 10, problem) == (True, "kinewave:send")
+
+
+BINNED_C = """
+#include <stdio.h>
+#include "kinewave.h"
+int main(int count, char **words) {
+    const uint16_t channels[] = {3, 1, 2};
+    const char *names[] = {"other", "power"};
+    kw_options options = {.binned_channels = 3, .binned_values = 2, .binned_channel = channels, .binned_name = names};
+    kw_rig *rig = kw_new();
+    kw_estimate estimate;
+    if (count != 2 || kw_hello(rig, words[1], &options)) return 1;
+    for (int k = 0; k < 20; k++) {
+        float row[] = {0, 9 + k % 3, 0, 9 + k % 4, 0, 9 + k % 5};
+        if (kw_send_binned(rig, 0, NULL, NULL, NULL, (k + 1) * 16000000LL, 1, row)) return 1;
+        if (kw_latest(rig, &estimate, 9000)) return 1;
+        printf("%.17g %.17g\\n", estimate.value[0], estimate.value[1]);
+    }
+    kw_free(rig);
+}
+"""
+BINNED_M = """
+    rig = kinewave.Rig('ADDRESS', [], [3 1 2], {'other', 'power'});
+    for k = 0:19
+      rig.send([], [], (k + 1) * 16e6, [], cat(3, [0 0 0], 9 + mod(k, 3:5)));
+      printf('%.17g %.17g\\n', rig.latest(9).value);
+    end
+"""
+
+
+def test_binned_values_are_matched_by_channel_and_name(tmp_path, service, example, files):
+    model = train(as_recording(tmp_path, power_arrays(3) | {"binned_names": ["power"]}), Settings(search="none"))
+    kinewave.save_model(model, tmp_path / "power.kwm")
+    service.activate_alone(tmp_path / "power.kwm")
+    command = [*example("", 0)[:-1], BINNED_M.replace("ADDRESS", service.ingest)]
+    if command[0] != "octave-cli":
+        (tmp_path / "rig.c").write_text(BINNED_C)
+        sources = [tmp_path / "rig.c", ROOT / "clients/c/kinewave.c", "-I", ROOT / "clients/c"]
+        subprocess.run(["cc", *sources, "-lzmq", "-o", tmp_path / "rig"], check=True)
+        command = [tmp_path / "rig", service.ingest]
+    result = run(command)
+    service.activate_alone(files / "joint.kwm")
+    assert result.returncode == 0, result.stderr
+    expected = kinewave.Stream(model).push([], [], 20 * BIN_NS, binned=9 + np.arange(20)[:, None] % [4, 5, 3])
+    np.testing.assert_allclose(np.loadtxt(result.stdout.splitlines()), expected.values, atol=1e-9)

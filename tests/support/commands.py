@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -34,3 +35,15 @@ def error_line(*arguments, **options):
 
 def read_csv(path):
     return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
+
+
+@contextmanager
+def bridge(*arguments, **options):
+    command = [*KINEWAVE, "bridge", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options) as process:
+        try:
+            assert process.stdout.readline(), process.stderr.read()
+            yield process
+        finally:
+            process.terminate()
+        assert "Traceback" not in process.stderr.read()

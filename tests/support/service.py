@@ -332,3 +332,12 @@ def rig(service, spikes):
 @pytest.fixture(scope="session")
 def long_spikes(recording):
     return spikes_of(recording, 60)
+
+
+def neighbouring_ports(first, second):
+    """Bind two sockets to a free port and the next one up, and return the first."""
+    while True:
+        port = first.bind_to_random_port("tcp://127.0.0.1")
+        with suppress(zmq.ZMQError):
+            second.bind(f"tcp://127.0.0.1:{port + 1}")
+            return port

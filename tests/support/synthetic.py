@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 import kinewave
 
@@ -25,3 +26,15 @@ def tuned_counts(dimensions=2, channels=10, bins=3000, lags=3, seed=0):
 def as_recording(folder, arrays, name="made.npz"):
     np.savez(folder / name, **arrays)
     return kinewave.read_recording(folder / name)
+
+
+def power_arrays(channels=8, bins=6000, bin_ms=16, counted=()):
+    """Power that follows a velocity. On `counted` channels, it is the counts that do, and the power is noise."""
+    rng, time_s = np.random.default_rng(0), (np.arange(bins) + 0.5) * bin_ms / 1000
+    velocity = lfilter([0.008], np.poly([0.94, 0.94]), rng.normal(size=(bins, 2)), axis=0)
+    velocity, angles = 0.7 * velocity / velocity.std(), np.arange(channels) * 2.0
+    drive, is_counted = velocity @ [np.cos(angles), np.sin(angles)], np.isin(np.arange(channels) + 1, counted)
+    arrays = {"binned": 10 + drive * ~is_counted + rng.normal(size=drive.shape), "bin_ms": bin_ms}
+    if counted:
+        arrays["counts"] = rng.poisson(np.exp(0.7 * drive * is_counted))
+    return arrays | {"kinematics_time": time_s, "velocity": velocity}

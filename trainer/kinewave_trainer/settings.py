@@ -17,7 +17,7 @@ class Settings:
     decoder: Literal["kalman", "ole", "wiener", "dkf"] = "kalman"
     """The kind of decoder."""
     equations: Literal["auto", "joint", "counts", "sorted"] = "auto"
-    """What it observes. `auto` is joint where there are waveforms or features, else counts."""
+    """What it observes. `auto` is joint where there are waveforms, features or binned values, else counts."""
     search: Literal["stepwise", "none"] = "stepwise"
     """`none` keeps every electrode, untransformed, at the best uniform lag."""
     preset: Literal["default", "paper"] = "default"

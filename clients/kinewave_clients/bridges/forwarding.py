@@ -1,22 +1,20 @@
 """Turn an acquisition system's spikes into a stream: batch them, and keep `until_ns` moving."""
 
 import time
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from kinewave.base.arrays import Array
 from kinewave.base.clock import DEFAULT_BIN_NS, JUMP_NS, MILLISECOND_NS, RESET_NS
-from kinewave.base.errors import warn
 from kinewave.formats.electrodes import padded
 from kinewave.protocol.wire import RefusalError
 from kinewave.recording.layout import Layout
+from kinewave_clients.bridges.reporting import Reporter
 from kinewave_clients.rig import Rig
 
 _QUIET_NS = 50 * MILLISECOND_NS
 """Spikes come in blocks. Only after this long without one is it silence, and not the wait for a block."""
-_REPORT_S = 5.0
 _SUDDEN_NS = 500 * MILLISECOND_NS
 """A stamp that is this much further ahead than the wall clock has gone is believed only if another follows it."""
 
@@ -35,14 +33,13 @@ def _shape(values: Array | None) -> tuple[int, ...]:
     return () if values is None else values.shape
 
 
-class Forwarder:
+class Forwarder(Reporter):
     """Call `spike` and `clock` as things arrive, and `flush` every few milliseconds."""
 
     def __init__(self, rig: Rig, grace_ns: int, coast_ns: int) -> None:
+        super().__init__()
         self._rig, self._grace_ns, self._coast_ns = rig, grace_ns, coast_ns
-        self._reported: dict[str, float] = {}
         self.restarts = 0
-        self._lost: Counter[str] = Counter()
         self._doubted: tuple[int, list[Spike]] | None = None
         self._forget()
 
@@ -54,23 +51,6 @@ class Forwarder:
         self._latest_at_ns = 0
         self._has_clock = False
         self._until_ns: int | None = None
-
-    def report(self, problem: str, more: str = "") -> None:
-        """Warn, but not of the same problem every few milliseconds."""
-        if time.monotonic() > self._reported.get(problem, -_REPORT_S) + _REPORT_S:
-            self._reported[problem] = time.monotonic()
-            warn(problem + more)
-
-    def lose(self, count: int, what: str) -> None:
-        """Count what was lost. `what` follows a number, as in "packets were dropped"."""
-        if count > 0:
-            self._lost[what] += count
-            self.report(what, f": {self._lost[what]:,} so far")
-
-    def close(self) -> None:
-        """Say what was lost in all."""
-        if self._lost:
-            warn(f"in all, {'; '.join(f'{count:,} {what}' for what, count in self._lost.items())}")
 
     def _believes(self, time_ns: int, spikes: list[Spike]) -> bool:
         """Move on to a stamp; or, if it is far from the last, hold it and its spikes until another bears it out."""

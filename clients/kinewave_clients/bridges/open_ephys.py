@@ -4,7 +4,7 @@ import json
 import struct
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +16,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.formats.electrodes import channel_of
 from kinewave.protocol.keys import connect
 from kinewave_clients.bridges.forwarding import Forwarder, Spike
+from kinewave_clients.bridges.open_ephys_voltage import BlockJoiner
 
 _HEARTBEAT_S = 2.0
 _POLL_MS = 2
@@ -124,7 +125,7 @@ class Translator:
         self._out.spike(Spike(_time_ns(sample, self._given_hz), channel, snippet, self._given_hz))
 
 
-def listen(address: str, translator: Translator, out: Forwarder) -> None:
+def listen(address: str, translator: Translator | BlockJoiner, flush: Callable[[], object]) -> None:
     """Run until interrupted. ZeroMQ reconnects by itself when the GUI restarts."""
     context = zmq.SyncContext.instance()
     with context.socket(zmq.SUB) as spikes, context.socket(zmq.REQ) as heart:
@@ -139,7 +140,7 @@ def listen(address: str, translator: Translator, out: Forwarder) -> None:
                 if not spikes.poll(0 if count else _POLL_MS):
                     break
                 translator.take(spikes.recv_multipart())
-            out.flush()
+            flush()
             # The next port up is touched only once this is known to be the plugin that listens there.
             if translator.needs_heartbeat and beat_at is None:
                 host, _, port = address.rpartition(":")

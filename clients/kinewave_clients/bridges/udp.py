@@ -6,18 +6,17 @@ import struct
 from contextlib import suppress
 
 from kinewave.base.errors import KinewaveError
-from kinewave_clients.messages import Estimate
+from kinewave_clients.messages import STATE_CODES, Estimate, halted
 from kinewave_clients.subscriber import Subscriber
 
 _HEAD = struct.Struct("<4sIqBBB5x")
-_STATES = {"ok": 0, "stopped": 1, "stalled": 2}
 _LOST = 3
 
 
 def datagram(number: int, estimate: Estimate, *, lost: bool = False) -> bytes:
     """Pack an estimate; if the service is lost, as one of no movement."""
-    values = [0.0] * len(estimate.value) if lost and estimate.target == "velocity" else estimate.value
-    state = _LOST if lost else _STATES[estimate.state]
+    values = halted(estimate, "lost").value if lost else estimate.value
+    state = _LOST if lost else STATE_CODES[estimate.state]
     head = _HEAD.pack(b"KWV1", number % 2**32, estimate.time_ns, state, len(values), estimate.target == "position")
     return head + struct.pack(f"<{len(values)}d", *values)
 

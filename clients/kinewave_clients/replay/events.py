@@ -1,5 +1,6 @@
 """Replay any recording, a bin to a message."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from kinewave_clients.replay.player import Played, Player
 
 
 def _hello(recording: Recording, takeover: bool) -> Message:
-    snippets = recording.segments[0].events.snippets
+    """Its binned values are sent in the model's bins, so it declares none of its own."""
+    snippets, binned = recording.segments[0].events.snippets, recording.binned_layout
     kind = INT16_SNIPPETS if snippets and snippets.dtype == np.int16 else FLOAT32_SNIPPETS
-    return Hello(f"replay of {recording.name}", True, takeover, recording.layout, kind, replay=True).message()
+    hello = Hello(f"replay of {recording.name}", True, takeover, recording.layout, kind, replay=True)
+    return replace(hello, binned=binned and replace(binned, bin_ns=None)).message()
 
 
 def _play_segment(player: Player, segment: Segment, bin_ns: int, decoded: bool, with_kinematics: bool) -> None:
@@ -26,6 +29,8 @@ def _play_segment(player: Player, segment: Segment, bin_ns: int, decoded: bool, 
     ends_ns = (segment.bins(bin_ns) + 1) * bin_ns
     edges = [0, *events.time_ns.searchsorted(ends_ns).tolist()]
     samples = [0, *movement.time_ns.searchsorted(ends_ns).tolist()] if movement else []
+    first_bin = segment.start_ns // bin_ns
+    table = segment.binned.in_bins(first_bin, first_bin + len(ends_ns), bin_ns) if segment.binned else None
     if not edges[1]:  # With no event to mark the first bin, an until_ns inside it must.
         player.send({"type": "events", "until_ns": segment.start_ns}, 0.0)
     for row, until_ns in enumerate(ends_ns.tolist()):
@@ -37,6 +42,8 @@ def _play_segment(player: Player, segment: Segment, bin_ns: int, decoded: bool, 
             message["waveform"] = own.snippets.load().tobytes()
         elif own.features is not None:
             message["features"] = own.features.tobytes()
+        if table is not None:
+            message["binned"] = table[row].tobytes()
         player.send(message, at_s, until_ns if decoded else None)
         if movement and (part := movement[samples[row] : samples[row + 1]]):
             columns = {name: values.tobytes() for name, values in part.quantities().items()}
@@ -52,7 +59,7 @@ def play_recording(
         player.begin(_hello(recording, takeover and segment is recording.segments[0]))
         welcome = link.welcome
         assert welcome
-        bin_ns = welcome.bin_ns or recording.counts_bin_ns or DEFAULT_BIN_NS
+        bin_ns = welcome.bin_ns or recording.own_bin_ns or DEFAULT_BIN_NS
         if segment is recording.segments[0]:
             _check_fit(welcome, recording, with_kinematics)
         _play_segment(player, segment, bin_ns, welcome.model is not None, with_kinematics)
@@ -65,7 +72,7 @@ def _check_fit(welcome: Welcome, recording: Recording, with_kinematics: bool) ->
             raise KinewaveError("the service has no model; give it one, or calibrate with --send-kinematics")
         return
     recording.check_bins(welcome.bin_ns)
-    if not set(welcome.channels) & set(recording.events_by_channel()):
+    if not welcome.binned and not set(welcome.channels) & set(recording.events_by_channel()):
         raise KinewaveError(f"{recording.name} has no events on any of the model's channels")
 
 

@@ -13,7 +13,7 @@ from kinewave.recording.accuracy import figure
 from kinewave_clients.cli import TIMEOUT_S, Ingest, Keys, Speed, parse_speed
 from kinewave_clients.rig import Rig
 from kinewave_clients.simulation.centre_out import Task, summarise
-from kinewave_clients.simulation.closed_loop import run_block
+from kinewave_clients.simulation.closed_loop import as_events, as_voltage, run_block
 from kinewave_clients.simulation.cortex import LAYOUT
 from kinewave_clients.simulation.session import MAX_CHANNELS
 from kinewave_clients.simulation.subject import Faults, LiveArray, User
@@ -27,6 +27,7 @@ def rig(
     hand: bool = False,
     no_hand: bool = False,
     adapting: bool = False,
+    voltage: bool = False,
     seed: int = 0,
     block: int = 0,
     channels: int = 96,
@@ -44,6 +45,7 @@ def rig(
         hand: Keep the hand in control even if there is a model, as for a new calibration.
         no_hand: A user who cannot move: only estimates move the cursor, and only position and target are sent.
         adapting: Let the subject learn how early to brake with this decoder.
+        voltage: Make voltage, and find its events and power with the detector, as a bridge does.
         seed: Decides the subject's neurons: the same as in `simulate`, in three dimensions.
         block: Decides the order of targets, and the noise.
         channels: Electrodes.
@@ -64,15 +66,25 @@ def rig(
         raise KinewaveError("--seconds must be above 0")
     if not 0 <= fail_at < math.inf:
         raise KinewaveError("--fail-at must be at least 0")
-    with Rig(ingest, waveform=LAYOUT, name="simulated subject", keys=keys, timeout_s=TIMEOUT_S) as link:
+    with Rig(
+        ingest, waveform=None if voltage else LAYOUT, name="simulated subject", keys=keys, timeout_s=TIMEOUT_S
+    ) as link:
         size = dimensions or (3 if len(link.welcome.outputs) == 3 else 2)
         task_rng, user_rng, rng = np.random.default_rng([seed, block]).spawn(3)
         task, array = Task(size, task_rng), LiveArray(seed, channels, size, Faults(drift, fail_fraction, fail_at), rng)
         if not as_json:
             print(f"A simulated subject is reaching in {size}D; Ctrl-C ends the block", flush=True)
+        send = as_voltage(link, channels, rng) if voltage else as_events(link)
         with suppress(KeyboardInterrupt):
             run_block(
-                link, task, User(size, user_rng, adapting), array, seconds, pace, hand if hand or no_hand else None
+                link,
+                send,
+                task,
+                User(size, user_rng, adapting),
+                array,
+                seconds,
+                pace,
+                hand if hand or no_hand else None,
             )
     reaches = [reach for reach in task.reaches if reach.by_brain] or task.reaches
     summary = {"control": "brain" if any(reach.by_brain for reach in reaches) else "hand", **summarise(reaches)}

@@ -5,6 +5,11 @@ classdef Rig < handle
 %   rig.send(timeNs, channel, untilNs, waveform);   % n x samples, n x wires x samples, or features
 %   estimate = rig.latest(0.1);
 %
+% For binned values, such as spike-band power, give bins x channels, or bins x channels x values:
+%
+%   rig = kinewave.Rig(address, [], 1:96, {'power'});
+%   rig.send([], [], untilNs, [], power);
+%
 % A refusal raises kinewave:<its code>; a failed send kinewave:send; and no answer kinewave:timeout.
   properties (SetAccess = private)
     welcome
@@ -13,6 +18,7 @@ classdef Rig < handle
   properties (Access = private)
     socket
     layout
+    binned
     seq
     untilNs
     inbox = {}
@@ -21,7 +27,11 @@ classdef Rig < handle
   end
 
   methods
-    function self = Rig(address, layout)
+    function self = Rig(address, layout, binnedChannels, binnedNames)
+      if nargin > 2
+        if nargin < 4, binnedNames = {'binned'}; end
+        self.binned = struct('channels', column(binnedChannels, 'uint16'), 'names', {cellstr(binnedNames)});
+      end
       if nargin > 1 && ~isempty(layout)
         self.layout = struct('samples', int64(layout.samples), 'wires', int64(layout.wires), ...
                              'hz', double(layout.hz), 'dtype', layout.dtype);
@@ -39,6 +49,7 @@ classdef Rig < handle
     % Start a new stream, as after a pause or a kinewave:no_stream error.
       hello = struct('type', 'hello', 'version', int64(1), 'name', 'MATLAB rig', 'echo', true, 'updates', true);
       if ~isempty(self.layout), hello.waveform = self.layout; end
+      if ~isempty(self.binned), hello.binned = self.binned; end
       while ~isempty(self.socket.receive(0)), end
       self.inbox = {};
       self.unheard = 0;
@@ -48,7 +59,7 @@ classdef Rig < handle
       self.welcome = self.await('welcome', 5);
     end
 
-    function send(self, timeNs, channel, untilNs, payload)
+    function send(self, timeNs, channel, untilNs, payload, binned)
     % Send events, and promise that none before untilNs follows. Give Unix-time nanoseconds as int64.
       message = struct('type', 'events', 'seq', self.seq, 'until_ns', int64(untilNs), ...
                        'time_ns', column(timeNs, 'int64'), 'channel', column(channel, 'uint16'));
@@ -59,6 +70,12 @@ classdef Rig < handle
         else
           message.waveform = column(byRow, strrep(self.layout.dtype, 'float32', 'single'));
         end
+      end
+      if nargin > 5
+        if ~isempty(self.binned) && ~isempty(binned) && 2 * size(binned, 2) ~= numel(self.binned.channels)
+          error('kinewave:malformed', 'binned must have a row for each bin and a column for each channel');
+        end
+        message.binned = column(permute(binned, [3 2 1]), 'single');
       end
       self.seq = self.seq + 1;
       self.untilNs = int64(untilNs);

@@ -1,11 +1,14 @@
 function bytes = pack(value)
-% Encode as msgpack: a struct is a map, text a string, a uint8 vector bin, and a number or logical itself.
+% Encode as msgpack: a struct is a map, a cell an array, text a string, a uint8 vector bin, and a number itself.
   if isstruct(value)
     names = fieldnames(value);
     bytes = head(222, uint16(numel(names)));
     for i = 1:numel(names)
       bytes = [bytes, kinewave.pack(names{i}), kinewave.pack(value.(names{i}))]; %#ok<AGROW>
     end
+  elseif iscell(value)
+    items = cellfun(@kinewave.pack, value(:)', 'UniformOutput', false);
+    bytes = [head(220, uint16(numel(value))), items{:}];
   elseif ischar(value)
     text = unicode2native(value, 'UTF-8');
     bytes = [head(219, uint32(numel(text))), text(:)'];

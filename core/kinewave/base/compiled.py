@@ -65,3 +65,8 @@ def inner(function: Function) -> Function:
 def summing_inner(function: Function) -> Function:
     """As `inner`, with the freedom of `summing_kernel`."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=_SIMD_SUMS)
+
+
+def fused_inner(function: Function) -> Function:
+    """As `inner`, but a product and a sum may be fused. Their order stays."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath={"contract"})

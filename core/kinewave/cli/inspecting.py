@@ -8,6 +8,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import AS_RECORDED, Json, Reading, print_fields, print_json
 from kinewave.model.file import is_model_file, load_model
 from kinewave.recording.accuracy import figure
+from kinewave.recording.binned import BinnedLayout
 from kinewave.recording.layout import Layout
 from kinewave.recording.summary import summarise
 
@@ -49,13 +50,14 @@ def _print_recording(summary: dict[str, Any]) -> None:
     print_fields(
         {
             "Events": f"{summary['events']:,}" + (", with sort labels" if summary["sort_labels"] else ""),
-            "Channels": f"{len(summary['channels'])}: {_ranges(summary['channels'])}",
+            "Channels": f"{len(summary['channels'])}: {_ranges(summary['channels'])}" if summary["channels"] else None,
             "Rates": f"{min(rates):.2f} to {max(rates):.2f} Hz, median {median(rates):.2f}" if rates else None,
             "Duration": f"{summary['duration_s']:.3f} s",
             "Segments": f"{summary['segments']}: {spans}" + (", ..." if summary["segments"] > _MOST_SPANS else ""),
             "Waveforms": summary["waveform"] and Layout(**summary["waveform"]),
             "Features": summary["features"] or None,
             "Counts": summary["counts_bin_ms"] and f"in {summary['counts_bin_ms']:g} ms bins",
+            "Binned values": summary["binned"] and BinnedLayout(**summary["binned"]),
             **_kinematics_fields(summary),
             "Trials": summary["trials"] or None,
             "Set aside": ", ".join(f"{count:,} {what}" for what, count in summary["set_aside"].items()),
@@ -79,6 +81,7 @@ def _print_model(summary: dict[str, Any]) -> None:
             "Channels": f"{len(summary['channels'])}: {_ranges(summary['channels'])}",
             "Set aside": aside,
             "Waveforms": summary["waveform"] and Layout(**summary["waveform"]),
+            "Binned values": ", ".join(summary["binned"]),
             "Held-out R2": figure(scores.get("r2")),
             "Equations": len(summary["equations"]),
         }

@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -8,7 +9,9 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from kinewave.base.errors import KinewaveError, warn
-from kinewave.formats import read_events, read_recording
+from kinewave.formats import read_events, read_recording, with_movement
+from kinewave.formats.contents import Contents
+from kinewave.formats.request import Request
 from kinewave.recording.data import Recording
 
 Output = Annotated[Path, Parameter(name=["--output", "-o"], help="The file to write.")]
@@ -59,18 +62,24 @@ class Reading:
         """Read a recording's events alone."""
         return read_events(path, **self._corrections())
 
+    def _movement(self) -> dict[str, Any]:
+        return {
+            "kinematics": self.kinematics,
+            "trials": self.trials,
+            "velocity": [name.strip() for name in self.velocity.split(",") if name.strip()],
+            "position": [name.strip() for name in self.position.split(",") if name.strip()],
+            "clock_offset_s": self.clock_offset,
+            "keep_jumps": self.keep_jumps,
+        }
+
     def read(self, path: Path) -> Recording:
         """Read a recording with these options."""
-        return read_recording(
-            path,
-            kinematics=self.kinematics,
-            trials=self.trials,
-            velocity=[name.strip() for name in self.velocity.split(",") if name.strip()],
-            position=[name.strip() for name in self.position.split(",") if name.strip()],
-            clock_offset_s=self.clock_offset,
-            keep_jumps=self.keep_jumps,
-            **self._corrections(),
-        )
+        return read_recording(path, **self._movement(), **self._corrections())
+
+    def join(self, path: Path, make: Callable[[Request], Contents], has_movement: bool) -> Recording:
+        """Make a recording's contents in some other way, and give them their movement."""
+        request = Request(**self._corrections())
+        return with_movement(path, make(request), request, **self._movement(), has_movement=has_movement)
 
     def read_what_can_be(self, path: Path) -> Recording:
         """Read a recording. If its own movement cannot be read, say why and go on without it."""

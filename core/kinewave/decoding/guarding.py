@@ -16,6 +16,7 @@ from kinewave.decoding.state import (
     MOSTLY_FAILED,
     MOSTLY_LATE,
     MOSTLY_UNKNOWN,
+    NO_ROWS,
     NOISY,
     OPEN_ROW,
     RING_ROWS,
@@ -75,8 +76,10 @@ def _judge_electrodes(guard: Guard, bins: Bins) -> None:
                 guard.uncalm[one] = guard.recovery
         step = 1.0 - counts[one] / (FLOOR_SHARE * guard.usual[one]) if guard.usual[one] else 0.0
         guard.silence[one] = silence = min(max(guard.silence[one] + step, 0.0), guard.most_silence[one])
-        silent = silence > 0.0 if before == SILENT else silence >= guard.most_silence[one]
-        guard.failure[one] = now = NOISY if guard.uncalm[one] else SILENT if silent else HEALTHY
+        silent = (
+            silence > 0.0 if before == SILENT and not guard.binned_failure[one] else silence >= guard.most_silence[one]
+        )
+        guard.failure[one] = now = NOISY if guard.uncalm[one] else SILENT if silent else guard.binned_failure[one]
         failed += now != HEALTHY
         if now != HEALTHY and before == HEALTHY:
             bins.counters[FAILURES] += 1
@@ -92,7 +95,7 @@ def _weigh(guard: Guard, reason: int, step: float, most: float, standing: bool) 
 
 
 @inner
-def _judge_array(guard: Guard, bins: Bins, burst: bool) -> int:
+def _judge_array(guard: Guard, bins: Bins, burst: bool, no_row: bool) -> int:
     counts, before = bins.counts[bins.clock[OPEN_ROW] & _MASK], guard.verdict[0]
     on = failed = known = heard = 0
     usual = 0.0
@@ -110,11 +113,15 @@ def _judge_array(guard: Guard, bins: Bins, burst: bool) -> int:
     is_noisy = _weigh(guard, ALL_NOISY, 1.0 if burst else -1.0, wait, before == ALL_NOISY)
     step = 1.0 - heard / (_ARRAY_FLOOR_SHARE * usual) if usual else -1.0
     is_silent = _weigh(guard, ALL_SILENT, step, guard.patience[0], ALL_SILENT <= before <= MOSTLY_LATE)
+    # A rig whose bins are twice the model's has a row for every other one, and that must not pass.
+    no_rows = _weigh(guard, NO_ROWS, 1.0 if no_row else -0.5, wait, before == NO_ROWS)
     if usual and not (burst or is_silent):
         surge = guard.surge[0] + guard.surge_share * (heard / usual - 1.0 - guard.surge[0])
         guard.surge[0] = min(max(surge, LEAST_SURGE), MOST_SURGE)
     if not on:
         return ALL_OFF
+    if no_rows:
+        return NO_ROWS
     if is_late or (is_silent and 2 * guard.evidence[MOSTLY_LATE] > wait):
         return MOSTLY_LATE
     if (is_silent or 2 * failed > on) and 2 * guard.evidence[MOSTLY_UNKNOWN] > wait:
@@ -123,12 +130,12 @@ def _judge_array(guard: Guard, bins: Bins, burst: bool) -> int:
 
 
 @inner
-def judge(guard: Guard, bins: Bins) -> bool:
+def judge(guard: Guard, bins: Bins, no_row: bool) -> bool:
     """Judge the open bin, and mark what cannot be used of it as missing. Return whether it is a burst."""
     if not (_is_burst(guard, bins) and _is_everywhere(guard, bins)):
         _judge_electrodes(guard, bins)
     burst, row = _is_burst(guard, bins), bins.ring[bins.clock[OPEN_ROW] & _MASK]
-    reason = _judge_array(guard, bins, burst)
+    reason = _judge_array(guard, bins, burst, no_row)
     if reason != USABLE and guard.verdict[0] == USABLE:
         _forget(bins, 0, len(row))
     guard.verdict[0] = reason

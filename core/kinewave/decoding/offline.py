@@ -10,8 +10,10 @@ from kinewave.decoding.planning import electrodes_of
 from kinewave.decoding.state import REASONS
 from kinewave.decoding.stream import Estimates, Stream
 from kinewave.model.spec import Model, describe_payload
+from kinewave.recording.binned import Rows
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events
+from kinewave.signals.families import is_binned
 from kinewave.signals.features import INVERTED_SHARE
 
 _POLARITY_SAMPLE = 2000
@@ -30,8 +32,17 @@ def check_fit(model: Model, recording: Recording) -> None:
     if model.needs_units and recording.segments[0].events.unit is None:
         raise KinewaveError(f"the model reads sorted units, but {name} has no sort labels")
     present = set(recording.events_by_channel())
-    used = model.used_channels
-    if not used & present:
+    used = {signal.channel for signal in model.header.signals if not is_binned(signal.family)}
+    if inputs.binned:
+        try:
+            places = inputs.binned.places_in(recording.binned_layout)[:, 0]
+        except KinewaveError as error:
+            raise KinewaveError(f"{name}: {error}") from None
+        if lacking := set(np.array(inputs.binned.channels)[places < 0].tolist()) & model.used_channels:
+            warn(f"{name} has no binned values on these channels of the model: {list_channels(lacking)}")
+    if model.detector and recording.acquisition.get("detector", model.detector) != model.detector:
+        warn(f"{name} was detected with other settings or thresholds than the model's data; see `detect --like`")
+    if used and not used & present:
         raise KinewaveError(f"{name} has no events on any of the model's channels ({list_channels(used)})")
     if used - present:
         warn(f"{name} has no events on these channels of the model: {list_channels(used - present)}")
@@ -90,16 +101,20 @@ def decode_span(stream: Stream, model: Model, segment: Segment, first_bin: int, 
         for first in range(0, max(len(events), 1), _CHUNK_EVENTS):
             chunk = events[first : first + _CHUNK_EVENTS]
             more = first + _CHUNK_EVENTS < len(events)
+            reached_ns, start_ns, binned = start_ns, int(chunk.time_ns[-1]) if more else until_ns, None
+            if segment.binned and model.header.inputs.binned:
+                rows = segment.binned.in_bins(reached_ns // model.bin_ns, start_ns // model.bin_ns, model.bin_ns)
+                binned = Rows(segment.binned.layout, rows.tobytes())
             parts.append(
                 stream.push(
                     chunk.time_ns,
                     _channels(model, chunk),
-                    int(chunk.time_ns[-1]) if more else until_ns,
+                    start_ns,
+                    binned=binned,
                     waveform=chunk.snippets.load() if chunk.snippets and model.header.inputs.layout else None,
                     features=chunk.features,
                 )
             )
-        start_ns = until_ns
     return parts
 
 

@@ -14,6 +14,7 @@ from kinewave.base.compiled import inner, kernel
 from kinewave.decoding.binning import accumulate, extend_sums, mask_artefacts, observe, open_next, remove_baseline
 from kinewave.decoding.filtering import restart, update_covariance, update_state
 from kinewave.decoding.guarding import judge, leave_out
+from kinewave.decoding.intake import take_row
 from kinewave.decoding.network import multiply, read_out
 from kinewave.decoding.state import (
     BINS,
@@ -31,6 +32,7 @@ from kinewave.decoding.state import (
     Columns,
     Filter,
     Guard,
+    Intake,
     Network,
     Tracker,
 )
@@ -47,6 +49,7 @@ class Pipeline(NamedTuple):
 
     bins: Bins
     guard: Guard
+    intake: Intake
     tracker: Tracker
     columns: Columns
     network: Network
@@ -114,7 +117,7 @@ def _estimate(pipeline: Pipeline) -> None:
 
 
 @kernel
-def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int) -> int:
+def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int, binned: bytes) -> int:
     """Take in one message's columns, whose lengths must agree, and return how many bins closed."""
     pipeline = box.pipeline
     bins = pipeline.bins
@@ -124,8 +127,14 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
     earliest, latest = time_ns[0] if n else until_ns, until_ns
     for event in range(n):
         earliest, latest = min(earliest, time_ns[event]), max(latest, time_ns[event])
+    given_rows, row_size = np.frombuffer(binned, np.float32), pipeline.intake.place[-1]
+    first_given = until_ns // bins.bin_ns - len(given_rows) // row_size
+    if len(given_rows):
+        earliest = min(earliest, first_given * bins.bin_ns)
     open_bin = clock[OPEN_BIN] if clock[STARTED] else earliest // bins.bin_ns
     if earliest < -LIMIT_NS or latest > open_bin * bins.bin_ns + bins.horizon_ns:
+        return NEEDS_SCHEDULING
+    if len(given_rows) and first_given < open_bin:
         return NEEDS_SCHEDULING
     if until_ns < (clock[UNTIL_NS] - RESET_NS if clock[STARTED] else earliest):
         return NEEDS_SCHEDULING
@@ -155,7 +164,8 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
     closing = max(until_ns // bins.bin_ns - clock[OPEN_BIN], 0)
     guard, state = pipeline.guard, pipeline.filter
     for row in range(closing):
-        burst = judge(guard, bins)
+        no_row = take_row(pipeline.intake, guard, bins, given_rows, (clock[OPEN_BIN] - first_given) * row_size)
+        burst = judge(guard, bins, no_row)
         mask_artefacts(bins, burst)
         level(pipeline.tracker, guard, bins, burst)
         extend_sums(bins)
@@ -171,14 +181,14 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
     return int(closing)
 
 
-Advance = Callable[[Any, bytes, bytes, bytes, int, int], int]
+Advance = Callable[[Any, bytes, bytes, bytes, int, int, bytes], int]
 
 
 @cache
 def _entry_point(box_type: Any) -> Advance:
     """Return the compiled function itself, since dispatching on types would cost more than a bin does."""
     raw, number = numba.typeof(b""), numba.int64
-    compiled: Advance = _advance.compile((box_type, raw, raw, raw, number, number))  # type: ignore[attr-defined]
+    compiled: Advance = _advance.compile((box_type, raw, raw, raw, number, number, raw))  # type: ignore[attr-defined]
     return compiled
 
 

@@ -19,15 +19,17 @@ from kinewave.decoding.state import (
     Columns,
     Filter,
     Guard,
+    Intake,
     Network,
     Plan,
     Tracker,
 )
 from kinewave.model.limits import allowances, brisk_speed, patience_s, speed_limit
 from kinewave.model.spec import Equation, Model, Tracking
-from kinewave.signals.families import Signal, lay_out_shares
+from kinewave.signals.families import Signal, is_binned, lay_out_shares
 from kinewave.signals.features import make_extractor
 from kinewave.signals.levels import RECENT_S, clip_of, share_per_bin
+from kinewave.signals.ranges import bounds
 from kinewave.signals.rates import allowance
 from kinewave.signals.transforms import CODES, lay_out_tables
 
@@ -150,16 +152,37 @@ def _lay_out_guard(model: Model, bins: Bins, ring_columns: Ints, surge: Floats) 
         recovery=math.ceil(_RECOVERY_S / bin_s),
         patience=np.ceil(np.array(patience_s(model, heard_hz)) / bin_s - 1e-9),
         electrode_of_equation=(np.searchsorted(bins.first_signal, ring_columns, "right") - 1).astype(np.uint32),
-        burst_limit=float((model.header.tracking or model.header.inputs).burst_limit),
+        burst_limit=float((model.header.tracking or model.header.inputs).burst_limit) if model.reads_events else np.inf,
         surge=surge,
         surge_share=share_per_bin(_SURGE_S if model.header.tracking else None, model.bin_ns),
         surplus=np.zeros((2, size)),
         silence=np.zeros(size),
         uncalm=np.zeros(size, dtype=np.int64),
+        binned_failure=np.zeros(size, dtype=np.int8),
         failure=np.zeros(size, dtype=np.int8),
         evidence=np.zeros(len(REASONS)),
         verdict=np.zeros(2, dtype=np.int64),
     )
+
+
+def _lay_out_intake(model: Model, bins: Bins, ring_column: Ints, wait: float) -> tuple[Intake, Ints]:
+    """Also return each binned signal's place in a row of the model's own layout."""
+    layout, pairs = model.header.inputs.binned, zip(ring_column.tolist(), model.header.signals, strict=True)
+    signals = {column: signal for column, signal in pairs if is_binned(signal.family)}
+    first = {channel: at * len(layout.names) for at, channel in enumerate(layout.channels)} if layout else {}
+    columns, size = np.array(list(signals), np.int64), len(signals)
+    at = np.array([first[one.channel] + ~one.family[0] for one in signals.values()], np.int64)
+    return Intake(
+        column=columns,
+        electrode=np.searchsorted(bins.first_signal, columns, "right").astype(np.int64) - 1,
+        place=np.r_[at, layout.size if layout else 1].astype(np.int64),
+        bounds=np.array([bounds(one.usual) for one in signals.values()], np.float64).reshape(size, 3),
+        most_repeats=np.array([max(3 * one.usual[2], wait) for one in signals.values()], np.float64),
+        previous=np.zeros(size),
+        repeats=np.zeros(size),
+        doubt=np.zeros(size),
+        fault=np.zeros(size, np.int8),
+    ), at
 
 
 def _given(matrix: Floats | None, shape: tuple[int, int]) -> Floats:
@@ -231,13 +254,16 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         scratch=np.zeros((4, d, d)),
     )
     tracker = _lay_out_tracker(model, ring_column)
+    guard = _lay_out_guard(model, bins, ring_column[signals], tracker.surge)
+    intake, binned_at = _lay_out_intake(model, bins, ring_column, float(guard.patience[1]))
     return Plan(
         model_id=model.id,
         target=header.target,
         outputs=header.outputs,
         inputs=header.inputs,
         bins=bins,
-        guard=_lay_out_guard(model, bins, ring_column[signals], tracker.surge),
+        guard=guard,
+        intake=intake,
         tracker=tracker,
         columns=columns,
         network=_lay_out_network(model),
@@ -248,4 +274,6 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         speed_limit=speed_limit(model),
         brisk_speed=brisk_speed(model),
         ring_columns=ring_column,
+        binned_at=binned_at,
+        detector=model.detector,
     )

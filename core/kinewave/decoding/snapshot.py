@@ -7,7 +7,7 @@ import numpy as np
 from kinewave.base.arrays import Array
 from kinewave.base.clock import LIMIT_NS
 from kinewave.base.errors import KinewaveError
-from kinewave.decoding import guarding, tracking
+from kinewave.decoding import guarding, intake, tracking
 from kinewave.decoding.guarding import LEAST_SURGE, MOST_SURGE
 from kinewave.decoding.scheduling import MAX_AHEAD_NS
 from kinewave.decoding.state import FAILURE_NAMES, LAST_EVENT_NS, OPEN_BIN, STARTED, UNTIL_NS
@@ -19,7 +19,7 @@ def _guarded(stream: Stream) -> dict[str, Array]:
     """Return the part that a format 1 recording lacks. It is all finite."""
     plan = stream.plan
     rings = {"counts": plan.bins.counts, "sizes": plan.bins.sizes, "gains": plan.bins.gains}
-    return {**rings, **guarding.changing(plan.guard), **tracking.learned(plan.tracker)}
+    return {**rings, **guarding.changing(plan.guard), **intake.changing(plan.intake), **tracking.learned(plan.tracker)}
 
 
 def _changing(stream: Stream) -> dict[str, Array]:
@@ -102,7 +102,9 @@ def restore_snapshot(stream: Stream, snapshot: Mapping[str, bytes]) -> None:
     in_step = abs(until_ns) <= LIMIT_NS and clock[OPEN_BIN] == until_ns // bins.bin_ns
     in_step = in_step and -LIMIT_NS <= clock[LAST_EVENT_NS] <= until_ns + bins.horizon_ns
     in_step = in_step and ((time_ns >= until_ns - MAX_AHEAD_NS) & (time_ns <= until_ns + MAX_AHEAD_NS)).all()
-    judged = 0 <= saved["failure"].min() <= saved["failure"].max() < len(FAILURE_NAMES)
+    judged = all(
+        np.isin(saved[name], range(len(FAILURE_NAMES))).all() for name in ("failure", "binned_failure", "fault")
+    )
     judged = judged and _are_levels(saved) and all(np.isfinite(saved[name]).all() for name in _guarded(stream))
     if (
         not judged

@@ -32,8 +32,10 @@ COUNTERS = {
     "clock_steps_back": "Smaller steps back of until_ns",
     "unusable_bins": "Bins in which the signal as a whole was unusable",
     "electrode_failures": "Times that an electrode was found noisy or silent, and was left out",
+    "missing_binned_bins": "Bins whose binned values were all missing or not finite",
 }
 EVENTS, BINS, LATE, UNKNOWN, ARTEFACTS, RESTARTS, SEGMENTS, JUMPS, RESETS, STEPS_BACK, UNUSABLE, FAILURES = range(12)
+MISSING_ROWS = 12
 
 FAILURE_NAMES = ("", "noisy", "silent")
 HEALTHY, NOISY, SILENT = range(len(FAILURE_NAMES))
@@ -47,8 +49,9 @@ REASONS = (
     "the whole array is noisy",
     "over half of the model's electrodes are noisy or silent",
     "all of the model's electrodes are switched off",
+    "binned values are missing or not finite: send a row for each of the model's bins",
 )
-USABLE, ALL_SILENT, MOSTLY_UNKNOWN, MOSTLY_LATE, ALL_NOISY, MOSTLY_FAILED, ALL_OFF = range(len(REASONS))
+USABLE, ALL_SILENT, MOSTLY_UNKNOWN, MOSTLY_LATE, ALL_NOISY, MOSTLY_FAILED, ALL_OFF, NO_ROWS = range(len(REASONS))
 """What it makes of the signal as a whole."""
 KALMAN, OLE, WIENER = range(3)
 
@@ -138,12 +141,33 @@ class Guard(NamedTuple):
     silence: Floats
     uncalm: Ints
     """The bins that a noisy electrode has still to wait."""
+    binned_failure: Array
+    """What each electrode's binned values say of it."""
     failure: Array
     """`HEALTHY`, `NOISY` or `SILENT`."""
     evidence: Floats
     """For each of `REASONS`."""
     verdict: Ints
     """The index of the present reason, and how many electrodes have failed."""
+
+
+class Intake(NamedTuple):
+    """Puts each row of binned values in the ring, and watches them. It has an item for each binned signal."""
+
+    column: Ints
+    electrode: Ints
+    place: Ints
+    """In a row of the stream, or -1; then, last, the length of a row."""
+    bounds: Floats
+    """signals × 3, as `bounds` gives them."""
+    most_repeats: Floats
+    previous: Floats
+    """This and those below change as bins close."""
+    repeats: Floats
+    doubt: Floats
+    """For how many bins it has lately been out of bounds."""
+    fault: Array
+    """`HEALTHY`, `NOISY` or `SILENT`."""
 
 
 class Columns(NamedTuple):
@@ -217,6 +241,7 @@ class Plan:
     inputs: Inputs
     bins: Bins
     guard: Guard
+    intake: Intake
     tracker: Tracker
     columns: Columns
     network: Network
@@ -230,3 +255,6 @@ class Plan:
     """The speed that a third of the estimates passed in training."""
     ring_columns: Ints
     """For each of the model's signals, its column of the ring."""
+    binned_at: Ints
+    """For each binned signal, its place in a row of the model's own layout."""
+    detector: str | None

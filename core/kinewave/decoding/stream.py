@@ -16,7 +16,8 @@ from kinewave.decoding.planning import lay_out
 from kinewave.decoding.scheduling import Scheduler, TimeError
 from kinewave.decoding.state import OPEN_BINS, USABLE, WIENER, Bins, Plan
 from kinewave.model.spec import Model
-from kinewave.protocol.packing import event_columns
+from kinewave.protocol.packing import binned_column, event_columns
+from kinewave.recording.binned import BinnedLayout, Rows
 from kinewave.recording.events import Events
 from kinewave.recording.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave.signals.features import extract_features
@@ -60,15 +61,17 @@ class Stream:
         self.out = np.zeros((OPEN_BINS, 2 + p + p * p))
         self.scheduler = Scheduler(plan, self._compile(plan.bins), self.out)
         self.scheduler.abandon()
+        self._layout: BinnedLayout | None = None
         self.trained_levels = tracking.levels_of(plan.tracker)
 
-    def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int], int]:
+    def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int, bytes], int]:
         plan, layout = self.plan, self.plan.inputs.layout
         shape = *((layout.wires, layout.samples) if layout else (0, 0)), len(plan.inputs.features)
         advance, box = compile_pipeline(
             Pipeline(
                 bins,
                 plan.guard,
+                plan.intake,
                 plan.tracker,
                 plan.columns,
                 plan.network,
@@ -93,8 +96,12 @@ class Stream:
         *,
         waveform: ArrayLike | None = None,
         features: ArrayLike | None = None,
+        binned: ArrayLike | Rows | None = None,
     ) -> Estimates:
-        """Take events in any order, and return the estimates of the bins that `until_ns` closes."""
+        """Take events in any order, and return the estimates of the bins that `until_ns` closes.
+
+        `binned` has a row for each of those bins, of the channels and names that the model was trained on.
+        """
         inputs, p = self.plan.inputs, len(self.plan.outputs)
         times, channels = event_columns(time_ns, channel)
         if not -LIMIT_NS <= until_ns <= LIMIT_NS:
@@ -102,7 +109,11 @@ class Stream:
         kind, payload = NO_PAYLOAD, b""
         if inputs.features and times:
             kind, payload = self._payload(np.asarray(waveform if inputs.layout else features), len(times) // 8)
-        rows = self.push_bytes(times, channels, payload, kind, int(until_ns)).copy()
+        if inputs.binned and not isinstance(binned, Rows):
+            binned = Rows(inputs.binned, b"" if binned is None else binned_column(binned, inputs.binned))
+        rows = self.push_bytes(
+            times, channels, payload, kind, int(until_ns), binned if isinstance(binned, Rows) else None
+        ).copy()
         covariances = rows[:, 1 + p : -1].reshape(-1, p, p) if self.has_covariance else None
         return Estimates(
             rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p], covariances, inputs.bin_ns, rows[:, -1].astype(np.int8)
@@ -163,17 +174,30 @@ class Stream:
         self.scheduler.abandon()
         self.scheduler.begin(start_ns)
 
-    def push_bytes(self, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int) -> Floats:
+    def push_bytes(
+        self, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int, binned: Rows | None = None
+    ) -> Floats:
         """As `push`, for columns that the caller has checked. Return rows in the layout of `Pipeline.out`.
 
         The next call may overwrite them. An error leaves the stream as it was.
         """
-        scheduler = self.scheduler
+        scheduler, rows = self.scheduler, b""
+        if self.plan.inputs.binned:
+            if not binned or binned.layout is not self._layout:
+                self._expect(binned.layout if binned else None)
+            rows = binned.values if binned else b""
         if scheduler.held is None:
-            closed = scheduler.advance(times, channels, payload, kind, until_ns)
+            closed = scheduler.advance(times, channels, payload, kind, until_ns, rows)
             if closed >= 0:
                 return self.out[:closed]
-        return scheduler.push(self._events(times, channels, payload, kind), until_ns)
+        return scheduler.push(self._events(times, channels, payload, kind), until_ns, rows)
+
+    def _expect(self, given: BinnedLayout | None) -> None:
+        """Find the model's binned values in rows of this layout."""
+        assert self.plan.inputs.binned
+        places = self.plan.inputs.binned.places_in(given).ravel()
+        assert given
+        self.plan.intake.place[:], self._layout = [*places[self.plan.binned_at], given.size], given
 
     def _events(self, times: bytes, channels: bytes, payload: bytes, kind: int) -> Events:
         inputs = self.plan.inputs

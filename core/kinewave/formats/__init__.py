@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from kinewave.base.arrays import Ints
 from kinewave.base.atomic import replacing
 from kinewave.base.clock import seconds_to_ns
 from kinewave.base.errors import KinewaveError, warn
-from kinewave.formats.contents import Contents, Movement
+from kinewave.formats.contents import Contents, Movement, no_movement
 from kinewave.formats.finding import find_format, format_module
 from kinewave.formats.plausibility import checked
 from kinewave.formats.request import Request
@@ -30,7 +31,7 @@ _WRITERS = {".npz": "npz", ".nwb": "nwb_writing"}
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path) -> Iterator[None]:
     """Turn any failure to read into one line that names the file."""
     try:
         yield
@@ -48,25 +49,25 @@ def _blaming(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _movement(path: Path, request: Request) -> Iterator[Movement]:
-    with _blaming(path):
+    with blaming(path):
         module, file = find_format(path)
         with module.movement(file, request) as movement:
             yield movement
 
 
 def _contents(path: Path, request: Request) -> Contents:
-    with _blaming(path):
+    with blaming(path):
         module, file = find_format(path)
         contents: Contents = module.contents(file, request)
         if not any(contents.clocks):
-            raise KinewaveError("it holds no events")
+            raise KinewaveError("it holds no events, and no binned values")
         for segment in itertools.chain(*contents.clocks):
             if (snippets := segment.events.snippets) and (problem := snippets.layout.problem()):
                 raise KinewaveError(problem)
         return contents
 
 
-def _with_movement(contents: Contents, kinematics: Kinematics | None, trials_ns: Ints | None) -> list[Segment]:
+def _attached(contents: Contents, kinematics: Kinematics | None, trials_ns: Ints | None) -> list[Segment]:
     clocks, samples, trials = len(contents.clocks), [], []
     if kinematics is not None and len(kinematics):
         kinematics = replace(kinematics, time_ns=kinematics.time_ns + contents.shift_ns)
@@ -102,7 +103,7 @@ def read_events(path: str | PathLike[str], **options: Any) -> Recording:
     """Read a recording without looking at its kinematics or trials. `options` are those of a `Request`."""
     contents = _contents(Path(path), request := Request(**options))
     request.used.update(("kinematics_time_unit", "kinematics_hz"))
-    recording = _finished(Path(path), contents, _with_movement(contents, None, None), request)
+    recording = _finished(Path(path), contents, _attached(contents, None, None), request)
     if recording.objection:
         warn(f"{recording.name}: {recording.objection}")
     return recording
@@ -142,8 +143,25 @@ def read_recording(
         channels_in=channels_in,
         wires=wires,
     )
-    contents = _contents(path, request)
-    with _movement(Path(kinematics or path), request) as found:
+    given = kinematics, trials, velocity, position, clock_offset_s, keep_jumps
+    return with_movement(path, _contents(path, request), request, *given)
+
+
+def with_movement(
+    path: Path,
+    contents: Contents,
+    request: Request,
+    kinematics: str | PathLike[str] | None,
+    trials: str | PathLike[str] | None,
+    velocity: Sequence[str],
+    position: Sequence[str],
+    clock_offset_s: float,
+    keep_jumps: bool,
+    has_movement: bool = True,
+) -> Recording:
+    """Join what was read from a file to its movement, as `read_recording` says. Not every file can hold any."""
+    own = partial(_movement, path, request) if has_movement else partial(no_movement, path, request)
+    with _movement(Path(kinematics), request) if kinematics else own() as found:
         movement, units = found.pick(velocity, position, request, len(contents.clocks))
         trials_ns, series = found.trials_ns, tuple(found.series)
     offset_ns = seconds_to_ns(clock_offset_s, "the clock offset")
@@ -159,10 +177,10 @@ def read_recording(
     elif kinematics and trials_ns is not None:
         trials_ns = trials_ns + offset_ns
     elif kinematics:
-        with _movement(path, request) as found:
+        with own() as found:
             trials_ns = found.trials_ns
-    with _blaming(path):
-        segments = _with_movement(contents, movement, trials_ns)
+    with blaming(path):
+        segments = _attached(contents, movement, trials_ns)
     segments = segments if keep_jumps else _without_jumps(segments, request)
     return _finished(path, contents, segments, request, series=series, units=units)
 

@@ -21,11 +21,15 @@ _SURELY_BINS = 100
 """Columns that number this many, and ten times the rows, are more likely bins than channels."""
 
 
-def counted(row: Ints, channel: Array, count: Array, start_ns: int, bin_ns: int, request: Request) -> Contents:
-    """Make the events of cells in time order. A bin that holds NaN was not recorded.
+def onto_grid(start_ns: int, bin_ns: int, request: Request) -> int:
+    """Return what moves bins onto the grid. The movement goes too, or each would hold some of its future."""
+    if shift_ns := (start_ns + bin_ns // 2) // bin_ns * bin_ns - start_ns:
+        request.say("bin grid", f"all times are moved by {shift_ns / 1e6:+g} ms, so that bins start on the grid")
+    return shift_ns
 
-    Bins that are off the grid are moved onto it, with their movement: otherwise each would hold some of its future.
-    """
+
+def counted(row: Ints, channel: Array, count: Array, start_ns: int, bin_ns: int, request: Request) -> Contents:
+    """Make the events of cells in time order. A bin that holds NaN was not recorded."""
     lost = np.unique(row[np.isnan(count)]) if count.dtype.kind == "f" else row[:0]
     if len(lost):
         request.set_aside(len(lost), "bin(s) whose counts are NaN")
@@ -33,9 +37,7 @@ def counted(row: Ints, channel: Array, count: Array, start_ns: int, bin_ns: int,
     count = checks.whole_numbers(count, "counts", 0, 65535).astype(np.int64)
     if count.sum() > MAX_COUNTED_EVENTS:
         raise KinewaveError(f"counts add up to {count.sum():,} events; the limit is {MAX_COUNTED_EVENTS:,}")
-    shift_ns = (start_ns + bin_ns // 2) // bin_ns * bin_ns - start_ns
-    if shift_ns:
-        request.say("bin grid", f"all times are moved by {shift_ns / 1e6:+g} ms, so that bins start on the grid")
+    shift_ns = onto_grid(start_ns, bin_ns, request)
     first_ns = start_ns + shift_ns
     events = Events(np.repeat(first_ns + row * bin_ns + bin_ns // 2, count), np.repeat(channel, count))
     pauses = lost[:-1][np.diff(lost) == 1]  # One lost bin is only a quiet one.
@@ -73,6 +75,28 @@ def has_channels_in_rows(arrays: Variables, name: str, shape: tuple[int, ...], b
     return False
 
 
+def table_axes(arrays: Variables, name: str, shape: tuple[int, ...], request: Request) -> tuple[bool, Array, int, int]:
+    """Return whether a table of bins has its channels in rows, their ids, its start and its bins' width."""
+    if "bin_ms" not in arrays:
+        raise KinewaveError(f"{name} needs bin_ms, which is missing: give it, as in --variable bin_ms=50")
+    bin_ns = bin_width_ns(checks.scalar(arrays["bin_ms"], "bin_ms"))
+    turned = has_channels_in_rows(arrays, name, shape, bin_ns, request)
+    bins, channels = shape[1::-1] if turned else shape[:2]
+    axes = f"{channels} channels", f"{bins:,} bins"
+    request.say(
+        "events" if name == "counts" else name,
+        f"{arrays.own_name(name)}, as {' x '.join(axes if turned else axes[::-1])}",
+    )
+    numbered = arrays.own_name("channels") if "channels" in arrays else "numbered from 1"
+    request.say("binned channels" if "event_time" in arrays and name == "binned" else "channels", numbered)
+    start = checks.scalar(arrays["start_time"], "start_time") if "start_time" in arrays else 0.0
+    ids = arrays["channels"] if "channels" in arrays else np.arange(channels) + 1
+    ids = checks.channel_ids(checks.vector(ids, "channels", channels), "channels")
+    if len(np.unique(ids)) != len(ids):
+        raise KinewaveError("channels names an electrode twice")
+    return turned, ids, int(request.times_ns(start, "events", "start_time")[0]), bin_ns
+
+
 def counts_of(arrays: Variables, request: Request) -> Contents:
     """Read `counts`, which may be sparse."""
     counts: Any = arrays["counts"]
@@ -80,19 +104,8 @@ def counts_of(arrays: Variables, request: Request) -> Contents:
     counts = counts.reshape(-1, 1) if counts.ndim == 1 else counts
     if counts.ndim != 2:
         raise KinewaveError(f"counts must be bins x channels, but its shape is {counts.shape}")
-    if "bin_ms" not in arrays:
-        raise KinewaveError("counts needs bin_ms, which is missing: give it, as in --variable bin_ms=50")
-    bin_ns = bin_width_ns(checks.scalar(arrays["bin_ms"], "bin_ms"))
-    turned = has_channels_in_rows(arrays, "counts", counts.shape, bin_ns, request)
+    turned, ids, start_ns, bin_ns = table_axes(arrays, "counts", counts.shape, request)
     counts = counts.T if turned else counts
-    axes = f"{counts.shape[1]} channels", f"{counts.shape[0]:,} bins"
-    request.say("events", f"{arrays.own_name('counts')}, as {' x '.join(axes if turned else axes[::-1])}")
-    request.say("channels", arrays.own_name("channels") if "channels" in arrays else "numbered from 1")
-    start = checks.scalar(arrays["start_time"], "start_time") if "start_time" in arrays else 0.0
-    ids = arrays["channels"] if "channels" in arrays else np.arange(counts.shape[1]) + 1
-    ids = checks.channel_ids(checks.vector(ids, "channels", counts.shape[1]), "channels")
-    if len(np.unique(ids)) != len(ids):
-        raise KinewaveError("channels names an electrode twice")
     if hasattr(counts, "tocoo"):
         cells = counts.tocoo()
         order = np.lexsort((cells.col, cells.row))
@@ -100,5 +113,5 @@ def counts_of(arrays: Variables, request: Request) -> Contents:
     else:
         row, column = np.nonzero(counts)
         count = counts[row, column]
-    found = counted(row, ids[column], count, int(request.times_ns(start, "events", "start_time")[0]), bin_ns, request)
+    found = counted(row, ids[column], count, start_ns, bin_ns, request)
     return replace(found, electrodes=tuple(ids.tolist()))

@@ -1,5 +1,6 @@
 """Read a flight recording as events and kinematics, cut into the segments that the service saw."""
 
+import itertools
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,18 +8,19 @@ from pathlib import Path
 import msgpack
 import numpy as np
 
-from kinewave.base.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, RESET_NS
+from kinewave.base.clock import DEFAULT_BIN_NS, JUMP_NS, LIMIT_NS, MILLISECOND_NS, RESET_NS
 from kinewave.base.errors import warn
 from kinewave.formats.contents import Contents, no_movement
 from kinewave.formats.request import Request
 from kinewave.protocol import wire
 from kinewave.protocol.flight_file import read_records
 from kinewave.protocol.journal import Kind
+from kinewave.recording.binned import Binned, BinnedLayout
 from kinewave.recording.data import Segment
 from kinewave.recording.events import Events, Snippets
 from kinewave.recording.kinematics import Kinematics, join_kinematics
 from kinewave.recording.layout import FEATURES, INT16_SNIPPETS, Layout
-from kinewave.recording.segments import attach_movement
+from kinewave.recording.segments import attach_movement, with_binned
 from kinewave.recording.steering import is_driven
 
 _MOST_ESTIMATES = 100_000
@@ -81,13 +83,15 @@ def _clocks(path: Path) -> tuple[list[_Clock], frozenset[int]]:
         warn(f"{path.name} has {lost} gap(s) where the recorder fell behind; each starts a new segment")
     off = sum((Counter(dict.fromkeys(channels, count)) for channels, count in messages_with.items()), Counter[int]())
     switched_off = frozenset(channel for channel, count in off.items() if 10 * count > messages_with.total())
-    return [clock for clock in clocks if any(batch.times for batch in clock.batches)], switched_off
+    return [
+        clock for clock in clocks if any(one.times or (one.binned and one.binned.values) for one in clock.batches)
+    ], switched_off
 
 
 def _payload(clock: _Clock) -> tuple[Layout | None, int, int] | None:
     """Return the layout, type and feature count that all of a clock's events share, if they do."""
     shapes = {(batch.kind, batch.feature_count) for batch in clock.batches if batch.times}
-    kind, feature_count = shapes.pop()
+    kind, feature_count = shapes.pop() if shapes else (0, 0)
     return None if shapes or not kind else (None if kind == FEATURES else clock.hello.layout, kind, feature_count)
 
 
@@ -107,6 +111,34 @@ def _events(clock: _Clock, with_payload: bool) -> Events:
     closed_ns[0] = -LIMIT_NS
     on_time = events.time_ns >= np.repeat(closed_ns, [len(batch.times) // 8 for batch in clock.batches])
     return (events if on_time.all() else events[on_time]).sorted()
+
+
+def _row_ns(clock: _Clock) -> int:
+    """Return the time that a row of binned values covers. With no model, a rig may have kept to bins of its own."""
+    assert clock.hello.binned
+    rows = sum(one.binned.bins for one in clock.batches[1:] if one.binned)
+    steps_ns, bin_ns = np.diff([one.until_ns for one in clock.batches]), clock.bin_ns[-1]
+    each_ns = int(steps_ns[np.abs(steps_ns) <= JUMP_NS].sum()) / rows if rows else bin_ns
+    fits = abs(each_ns / bin_ns - 1) < 0.02 or clock.sent
+    return clock.hello.binned.bin_ns or (bin_ns if fits else min(max(round(each_ns / 1e6), 1), 1000) * MILLISECOND_NS)
+
+
+def _binned_segments(clock: _Clock, events: Events, layout: BinnedLayout) -> list[Segment]:
+    """Make a table of each stretch without a jump."""
+    assert layout.bin_ns
+    given = [
+        (one.until_ns // layout.bin_ns, one.binned.table()) for one in clock.batches if one.binned and one.binned.values
+    ]
+    firsts, stops = (np.array([stop - len(rows) * back for stop, rows in given], np.int64) for back in (1, 0))
+    runs = np.split(np.arange(len(given)), np.flatnonzero((firsts[1:] - stops[:-1]) * layout.bin_ns > JUMP_NS) + 1)
+    edges_ns, segments = [-LIMIT_NS, *(int(firsts[run[0]]) * layout.bin_ns for run in runs[1:]), LIMIT_NS], []
+    for run, span_ns in zip(runs if given else (), itertools.pairwise(edges_ns), strict=False):
+        first = int(firsts[run].min())
+        values = np.full((stops[run].max() - first, len(layout.channels), len(layout.names)), np.nan, np.float32)
+        for at in run.tolist():
+            values[firsts[at] - first : stops[at] - first] = given[at][1]
+        segments += with_binned(events.between(*span_ns), Binned(layout, first, values))
+    return segments
 
 
 def _segments(clock: _Clock, events: Events) -> list[Segment]:
@@ -143,10 +175,18 @@ def _moved_the_cursor(clock: _Clock, movement: Kinematics) -> bool:
 def contents(path: Path, request: Request) -> Contents:
     """Read the accepted events that were not late. Each segment has its kinematics already."""
     clocks, switched_off = _clocks(path)
-    shapes = {shape and (shape[0], shape[2]) for shape in map(_payload, clocks)}
+    with_events = [clock for clock in clocks if any(one.times for one in clock.batches)]
+    shapes = {shape and (shape[0], shape[2]) for shape in map(_payload, with_events)}
     if len(shapes) > 1:
         warn(f"the streams in {path.name} carry different waveforms or features, so only their counts are read")
-    segments = [_segments(clock, _events(clock, len(shapes) == 1)) for clock in clocks]
+    layouts = {clock.hello.binned and replace(clock.hello.binned, bin_ns=_row_ns(clock)) for clock in clocks}
+    if len(layouts) > 1:
+        warn(f"the streams in {path.name} carry different binned values, so only their events are read")
+    layout, events = layouts.pop() if len(layouts) == 1 else None, [_events(one, len(shapes) == 1) for one in clocks]
+    events = [own or max(events, key=len)[:0] for own in events]
+    segments = [
+        _binned_segments(*pair, layout) if layout else _segments(*pair) for pair in zip(clocks, events, strict=True)
+    ]
     samples = _samples(clocks)
     if any(movement.velocity is not None or movement.position is not None for movement in samples):
         everything = join_kinematics([movement[:0] for movement in samples])
@@ -155,7 +195,11 @@ def contents(path: Path, request: Request) -> Contents:
     gains = [clock.gain for clock, own in zip(clocks, samples, strict=False) if _moved_the_cursor(clock, own)]
     if gains:
         request.say("cursor", "moved by the decoder, so its velocity is no truth")
-    acquisition = {"decoder_gain": gains[-1] or 1.0} if gains else {}
+    acquisition: dict[str, object] = {"decoder_gain": gains[-1] or 1.0} if gains else {}
+    if len({clock.hello.detector for clock in clocks}) > 1:
+        warn(f"the streams in {path.name} were detected with different settings or thresholds; the last are kept")
+    if clocks and clocks[-1].hello.detector:
+        acquisition["detector"] = clocks[-1].hello.detector
     return Contents([own for own in segments if own], switched_off=switched_off, acquisition=acquisition, flight=path)
 
 

@@ -18,7 +18,7 @@ from kinewave.formats.variables import Variables
 
 Loaders = dict[str, Callable[[], Any]]
 
-_MAIN_NAMES = {"event_time", "counts", "kinematics_time", "trials"}
+_MAIN_NAMES = {"event_time", "counts", "binned", "kinematics_time", "trials"}
 _REACHING_LAYOUT = {"event_time": "spikes", "kinematics_time": "t", "waveform": "wf"}
 _REACHING_HZ = 24414.0625
 """O'Doherty and Sabes's reaching data, which was recorded on a TDT system."""

@@ -12,14 +12,14 @@ import numpy as np
 from kinewave.base.arrays import Array
 from kinewave.base.errors import KinewaveError, warn
 from kinewave.formats import checks
+from kinewave.formats.binned_tables import binned_contents
 from kinewave.formats.contents import Contents, Movement, Series, sound_rows, timed_series
 from kinewave.formats.counts import counts_of
 from kinewave.formats.request import Request
 from kinewave.formats.variables import NAMES, Variables
-from kinewave.recording.data import Segment
-from kinewave.recording.events import Events
+from kinewave.recording.events import Events, join_events
 from kinewave.recording.kinematics import QUANTITIES
-from kinewave.recording.segments import cut_at_gaps, event_clocks, trial_clocks
+from kinewave.recording.segments import cut_at_gaps, event_clocks, on_clocks, trial_clocks
 
 _OF_MOVEMENT = ("kinematics_time", *QUANTITIES, "trials")
 
@@ -103,18 +103,6 @@ def _events(
     return events[rows], rows
 
 
-def _labelled_clocks(events: Events, labels: Array) -> list[list[Segment]]:
-    """Cut where the file says. A segment that starts before the last one ended is on a new clock."""
-    clocks: list[list[Segment]] = []
-    for label in np.unique(labels):
-        segments = cut_at_gaps(events[labels == label].sorted())
-        if clocks and segments[0].start_ns > clocks[-1][-1].last_ns:
-            clocks[-1] += segments
-        else:
-            clocks.append(segments)
-    return clocks
-
-
 def _gains(arrays: Mapping[str, Any]) -> dict[int, list[float]]:
     if "gain_uv" not in arrays:
         return {}
@@ -126,37 +114,55 @@ def _gains(arrays: Mapping[str, Any]) -> dict[int, list[float]]:
 
 
 def event_contents(
-    arrays: Mapping[str, Any], request: Request, unit: str = "s", usual_hz: float | None = None
+    arrays: Mapping[str, Any],
+    request: Request,
+    unit: str = "s",
+    usual_hz: float | None = None,
+    binned: Variables | None = None,
 ) -> Contents:
-    """Read a row for each event."""
+    """Read a row for each event, and join them to any binned values."""
     events, rows = _events(arrays, request, unit, usual_hz)
     labels = {
         name: checks.vector(arrays[name], name, np.size(arrays["event_time"]))[rows]
         for name in ("event_segment", "event_trial")
         if name in arrays
     }
-    if "event_segment" in labels:
-        return Contents(_labelled_clocks(events, labels["event_segment"]), gains_uv=_gains(arrays))
-    clocks = trial_clocks(events, labels["event_trial"]) if labels else event_clocks(events)
+    if binned is not None and "binned_segment" in binned:
+        return replace(binned_contents(binned, events, labels.get("event_segment"), request), gains_uv=_gains(arrays))
+    if (segment := labels.get("event_segment")) is not None and binned is None:
+        parts = [cut_at_gaps(events[segment == label].sorted()) for label in np.unique(segment)]
+        return Contents(on_clocks(parts), gains_uv=_gains(arrays))
+    clocks = trial_clocks(events, labels["event_trial"]) if "event_trial" in labels else event_clocks(events)
+    if binned is not None:
+        if len(clocks) > 1:
+            raise KinewaveError("the events' clock starts again, so they cannot be matched to one table of binned")
+        return replace(binned_contents(binned, clocks[0], None, request), gains_uv=_gains(arrays))
     if len(clocks) > 1:
         request.say("clock", f"starts again {len(clocks) - 1:,} time(s)")
     return Contents([cut_at_gaps(clock) for clock in clocks], gains_uv=_gains(arrays))
 
 
 def contents_of(arrays: Variables, request: Request, usual_hz: float | None = None) -> Contents:
-    """Read events or counts, without the movement."""
+    """Read events or counts, and binned values, without the movement."""
     arrays.require(*(name for name in NAMES if name not in _OF_MOVEMENT))
-    if "event_time" in arrays and not ("counts" in request.variables and "event_time" not in request.variables):
+    binned = arrays if "binned" in arrays else None
+    has_events = "event_time" in arrays and (binned is None or np.size(arrays["event_time"]))
+    if has_events and not ("counts" in request.variables and "event_time" not in request.variables):
         request.say("events", arrays.own_name("event_time"))
         request.say("channels", arrays.own_name("event_channel"))
         is_cell = np.asarray(arrays["event_time"]).dtype == object
         rows = ChainMap(_unpacked_cells(arrays, request), cast("dict[str, Any]", arrays)) if is_cell else arrays
-        found = event_contents(rows, request, usual_hz=usual_hz)
+        found = event_contents(rows, request, usual_hz=usual_hz, binned=binned)
     elif "counts" in arrays:
         found = counts_of(arrays, request)
+        if binned is not None:
+            counted = join_events([segment.events for segment in found.clocks[0]]) if found.clocks[0] else None
+            found = replace(found, clocks=binned_contents(binned, counted, None, request).clocks)
+    elif binned is not None:
+        found = binned_contents(binned, None, None, request)
     else:
         raise KinewaveError(
-            f"it has neither event_time nor counts, only: {', '.join(arrays) or 'nothing'}; "
+            f"it has neither event_time nor counts nor binned, only: {', '.join(arrays) or 'nothing'}; "
             "say which is which, as in --variable event_time=NAME"
         )
     return (

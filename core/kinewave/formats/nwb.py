@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from kinewave.base.errors import warn
 from kinewave.formats import checks, nwb_movement
 from kinewave.formats.contents import Contents
 from kinewave.formats.electrodes import Electrode, channel_of, merge
-from kinewave.formats.named_arrays import event_contents
-from kinewave.formats.nwb_file import CHANNEL_COLUMN, OWN_MODULE, OWN_TABLE, all_of, opened
+from kinewave.formats.named_arrays import contents_of, event_contents
+from kinewave.formats.nwb_file import CHANNEL_COLUMN, OWN_BINNED, OWN_MODULE, OWN_TABLE, all_of, opened
 from kinewave.formats.request import Request
+from kinewave.formats.variables import Variables
 from kinewave.recording.events import Snippets
 from kinewave.recording.layout import MAX_WIRES
 from kinewave.recording.segments import within
@@ -29,7 +31,12 @@ _OPEN_EPHYS_NAME = re.compile(r".+-\d+\..+\.([^.]+)")
 movement = nwb_movement.movement
 
 
-def _own_contents(table: Any, electrodes: list[Electrode], request: Request) -> Contents:
+def _own_binned(table: Any, request: Request) -> Variables:
+    arrays = json.loads(table.description) | {"binned": table["values"].data[:]}
+    return Variables({name: partial(np.asarray, one) for name, one in arrays.items()}, request)
+
+
+def _own_contents(table: Any, electrodes: list[Electrode], binned: Variables | None, request: Request) -> Contents:
     """Put back the order, segments, labels and features of a file that Kinewave wrote."""
     electrodes = sorted(electrodes, key=lambda one: one.channel)
     arrays = {name: table[name].data[:] for name in table.colnames}
@@ -40,7 +47,9 @@ def _own_contents(table: Any, electrodes: list[Electrode], request: Request) -> 
         arrays["waveform"] = np.concatenate([one.load() for one in snippets])
     order, facts = np.argsort(arrays.pop("order")), json.loads(table.description)
     found = event_contents(
-        {name: column[order] for name, column in arrays.items()} | {"waveform_hz": facts["waveform_hz"]}, request
+        {name: column[order] for name, column in arrays.items()} | {"waveform_hz": facts["waveform_hz"]},
+        request,
+        binned=binned,
     )
     gains = {int(channel): gains for channel, gains in facts["gains_uv"].items()}
     return replace(
@@ -52,7 +61,7 @@ def _own_contents(table: Any, electrodes: list[Electrode], request: Request) -> 
     )
 
 
-def _numbers(table: Any, what: str, request: Request) -> Array:
+def channel_numbers(table: Any, what: str, request: Request) -> Array:
     """Return the channel of each row of a table: its id, or if any is no channel number, its row from 1."""
     ids = np.asarray(table[CHANNEL_COLUMN].data[:] if CHANNEL_COLUMN in table.colnames else table.id.data[:])
     if len(ids) and not 0 <= ids.min() <= ids.max() <= 65535:
@@ -100,7 +109,7 @@ def _event_series(series: Any, hz: float, request: Request) -> Electrode:
         if snippets and series.conversion != 1:
             snippets = replace(snippets, stored=snippets.stored * gains.astype(np.float32)[:, None])
         return Electrode(series.name, channel_of(named[1]), time_ns, snippets, gains_uv=[1.0] * len(gains))
-    channel = int(_numbers(series.electrodes.table, "electrode", request)[series.electrodes.data[0]])
+    channel = int(channel_numbers(series.electrodes.table, "electrode", request)[series.electrodes.data[0]])
     return Electrode(
         str(channel), channel, time_ns, snippets, gains_uv=[] if series.conversion == 1 else gains.tolist()
     )
@@ -118,7 +127,7 @@ def _spans(column: Any) -> tuple[list[slice], Any]:
 def _unit_channels(units: Any, request: Request) -> Array:
     """A unit belongs to its first electrode. If it has none, or lists a whole shank, it is a channel of its own."""
     if "electrodes" not in units.colnames:
-        return _numbers(units, "unit", request)
+        return channel_numbers(units, "unit", request)
     spans, region = _spans(units["electrodes"])
     lists = [rows[span] for rows in [np.asarray(region.data[:])] for span in spans]
     if any(len(rows) > _MOST_WIRES_OF_ONE for rows in lists) and all((np.diff(rows) > 0).all() for rows in lists):
@@ -130,8 +139,8 @@ def _unit_channels(units: Any, request: Request) -> Array:
             return np.arange(len(lists)) + 1
         lists = [rows[[np.nanargmax(np.ptp(means[unit], axis=0))]] for unit, rows in enumerate(lists)]
     if not all(map(len, lists)):
-        return _numbers(units, "unit", request)
-    return np.asarray(_numbers(region.table, "electrode", request)[[rows[0] for rows in lists]])
+        return channel_numbers(units, "unit", request)
+    return np.asarray(channel_numbers(region.table, "electrode", request)[[rows[0] for rows in lists]])
 
 
 def _units(units: Any, hz: float, request: Request) -> list[Electrode]:
@@ -185,7 +194,10 @@ def _recorded_spans(file: Any, of_units: bool, request: Request) -> Ints | None:
 def contents(path: Path, request: Request) -> Contents:
     """Read the spike event series if there are any, and otherwise the units."""
     with opened(path) as (pynwb, file):
-        own = file.processing[OWN_MODULE].data_interfaces.get(OWN_TABLE) if OWN_MODULE in file.processing else None
+        tables = file.processing[OWN_MODULE].data_interfaces if OWN_MODULE in file.processing else {}
+        own, binned = tables.get(OWN_TABLE), _own_binned(tables[OWN_BINNED], request) if OWN_BINNED in tables else None
+        if own is None and binned is not None:
+            return contents_of(binned, request)
         series, units = all_of(file, pynwb.ecephys.SpikeEventSeries), file.units
         has_waveforms = series or (units is not None and "waveforms" in units.colnames)
         hz = request.snippet_hz(_snippet_hz(pynwb, file), _USUAL_HZ) if has_waveforms and own is None else None
@@ -194,7 +206,7 @@ def contents(path: Path, request: Request) -> Contents:
             electrodes = _units(units, hz or _USUAL_HZ, request)
         request.say("events", "the units table" if of_units else f"{len(series)} spike event series")
         if own is not None:
-            return _own_contents(own, electrodes, request)
+            return _own_contents(own, electrodes, binned, request)
         found, spans_ns = merge(electrodes, request), _recorded_spans(file, of_units, request)
     if spans_ns is None:
         return found

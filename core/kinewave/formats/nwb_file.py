@@ -10,6 +10,8 @@ from kinewave.base.errors import KinewaveError, KinewaveWarning, import_extra
 
 OWN_MODULE, OWN_TABLE, CHANNEL_COLUMN = "kinewave", "events", "channel_number"
 """What NWB has no standard place for is in this table, with a row for each event, electrode by electrode."""
+OWN_BINNED = "binned"
+"""A table with a row for each bin. Its description says, as JSON, what the `.npz` form says beside `binned`."""
 
 
 @contextmanager

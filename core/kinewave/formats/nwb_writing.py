@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from kinewave.base.errors import import_extra
+from kinewave.formats.binned_tables import binned_arrays
 from kinewave.formats.flight_log import FlightLog, read_log
-from kinewave.formats.nwb_file import CHANNEL_COLUMN, OWN_MODULE, OWN_TABLE
+from kinewave.formats.nwb_file import CHANNEL_COLUMN, OWN_BINNED, OWN_MODULE, OWN_TABLE
 from kinewave.recording.data import Recording
 from kinewave.recording.events import Events, join_events
 from kinewave.recording.fingerprint import fingerprint
@@ -71,6 +72,14 @@ def _own_table(pynwb: Any, recording: Recording, events: Events, order: Any) -> 
     }
     present = {name: (meaning, values[order]) for name, (meaning, values) in columns.items() if values is not None}
     return _table(pynwb, OWN_TABLE, json.dumps(facts), present)
+
+
+def _binned_table(pynwb: Any, recording: Recording) -> Any:
+    arrays = {**binned_arrays(recording.segments), "acquisition": json.dumps(dict(recording.acquisition))}
+    columns = {"values": ("For each channel, such as its spike-band power", arrays.pop("binned"))}
+    return _table(
+        pynwb, OWN_BINNED, json.dumps({name: np.asarray(one).tolist() for name, one in arrays.items()}), columns
+    )
 
 
 def _add_movement(pynwb: Any, file: Any, recording: Recording) -> None:
@@ -140,9 +149,12 @@ def write(recording: Recording, path: Path) -> None:
             identifier=fingerprint(recording),
             session_start_time=started or datetime.fromtimestamp(0, UTC),
         )
-        _add_electrodes(pynwb, file, recording, events[order])
-        module = file.create_processing_module(OWN_MODULE, "More about each event, electrode by electrode")
-        module.add(_own_table(pynwb, recording, events, order))
+        module = file.create_processing_module(OWN_MODULE, "More about each event, and any binned values")
+        if events:
+            _add_electrodes(pynwb, file, recording, events[order])
+            module.add(_own_table(pynwb, recording, events, order))
+        if recording.binned_layout:
+            module.add(_binned_table(pynwb, recording))
         _add_movement(pynwb, file, recording)
         if log:
             _add_log(pynwb, file, log)

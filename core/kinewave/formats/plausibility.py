@@ -25,10 +25,13 @@ def _span_s(times_ns: list[tuple[int, int]]) -> float:
 
 def _objections(recording: Recording, request: Request) -> list[str]:
     found, segments = [], recording.segments
-    busiest, movement = max(recording.events_by_channel().values()), [s.kinematics for s in segments if s.kinematics]
+    busiest, movement = (
+        max(recording.events_by_channel().values(), default=0),
+        [s.kinematics for s in segments if s.kinematics],
+    )
     events = sum(len(segment.events) for segment in segments)
     events_s = sum(segment.last_ns - segment.start_ns for segment in segments) / 1e9
-    if events < 5 * len(segments):  # Most steps were taken for jumps.
+    if events < 5 * len(segments) and not recording.binned_layout:  # Most steps were taken for jumps.
         events_s = _span_s([(segment.start_ns, segment.last_ns) for segment in segments])
     samples = sum(map(len, movement))
     steps_ns = np.diff(np.concatenate([np.zeros(0, np.int64), *(one.time_ns for one in movement)]))

@@ -19,7 +19,18 @@ NAMES = (
         "waveform_hz",
         "features",
     ),
-    *("counts", "bin_ms", "start_time", "channels", "gain_channel", "gain_uv", "acquisition"),
+    *(
+        "counts",
+        "binned",
+        "binned_names",
+        "binned_segment",
+        "bin_ms",
+        "start_time",
+        "channels",
+        "gain_channel",
+        "gain_uv",
+        "acquisition",
+    ),
     *("kinematics_time", "velocity", "position", "target", "trials", "velocity_unit", "position_unit", "target_unit"),
 )
 Loaders = Mapping[str, Callable[[], Any]]

@@ -21,7 +21,7 @@ from kinewave.model.spec import (
     Tracking,
 )
 from kinewave.recording.layout import MAX_FEATURES
-from kinewave.signals.families import MAX_ORDER
+from kinewave.signals.families import MAX_ORDER, is_binned
 from kinewave.signals.features import feature_names
 from kinewave.signals.transforms import CODES, TABLE
 
@@ -108,11 +108,19 @@ def _check_header(header: Header) -> None:
         _require(
             inputs.features == feature_names(inputs.layout, inputs.components), "its features do not fit its snippets"
         )
+    binned_channels = set(inputs.binned.channels if inputs.binned else ())
+    if inputs.binned:
+        _require(not inputs.binned.problem(), inputs.binned.problem() or "")
+        _require(inputs.binned.bin_ns == inputs.bin_ns, "its binned values have bins of another width")
     _require(1 <= len(header.outputs) <= MAX_STATES, f"it does not have 1 to {MAX_STATES} outputs")
     _require(len({signal.unit is None for signal in header.signals}) <= 1, "it is only partly sorted")
     for signal in header.signals:
         _require(signal.channel in channels, "a signal's channel is not listed")
         known = all(0 <= feature < len(inputs.features) for feature in signal.family)
+        if inputs.binned and is_binned(signal.family):
+            known = len(signal.family) == 1 and ~signal.family[0] < len(inputs.binned.names) and not signal.knots
+            known = known and signal.unit is None and signal.channel in binned_channels
+            _require(len(signal.usual) == 3 and all(abs(one) < 1e100 for one in signal.usual), "a range is impossible")
         _require(known and len(signal.family) <= MAX_ORDER, "a signal uses a feature that is not there")
         _require(0 < signal.limit < math.inf, "a signal's limit is impossible")
         _require(signal.unit is None or abs(signal.unit) < 2**31, "a signal's unit is impossible")

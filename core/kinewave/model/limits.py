@@ -50,6 +50,8 @@ def brisk_speed(model: Model) -> float:
 def allowances(model: Model) -> list[Allowance]:
     """Return what each of the model's channels may do."""
     limits = {signal.channel: signal.limit for signal in model.header.signals if not signal.family}
+    if not model.reads_events:
+        return [allowance({}, None, model.bin_ns / 1e9)] * len(model.header.inputs.channels)
     return [allowance(one, limits.get(channel), model.bin_ns / 1e9) for channel, one in model.trained_channels.items()]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kinewave.base.arrays import Floats
 from kinewave.model.spec import COMMON_ROWS, MOVEMENT_ROWS, Tracking
-from kinewave.signals.families import Signal
+from kinewave.signals.families import Signal, waveform_factors
 
 _RARE = 0.99
 _LEAST_BOUND = 6.0
@@ -32,7 +32,7 @@ def with_limits(
     """
     unit = np.maximum((recent**2).mean(axis=1), least_variance) ** -0.5
     recent = recent * unit[:, None]
-    common = np.array([(not one.family, one.level / (one.spread + one.floor)) for one in signals]).T
+    common = np.array([(not waveform_factors(one.family), one.level / (one.spread + one.floor)) for one in signals]).T
     directions = _at_right_angles(np.vstack([common, tuning]) * unit)
     along, total = (directions @ recent) ** 2, (recent**2).sum(axis=0)
     movement = along[MOVEMENT_ROWS - COMMON_ROWS :].sum(axis=0)

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from kinewave.base.arrays import Floats
+from kinewave.recording.binned import BinnedLayout
 from kinewave.recording.kinematics import Target
 from kinewave.recording.layout import Layout
-from kinewave.signals.families import Signal
+from kinewave.signals.families import Signal, is_binned
 from kinewave.signals.features import feature_names
 from kinewave.signals.transforms import Transform
 
@@ -49,6 +50,13 @@ class Inputs:
     """The snippets that the features come from; None if the rig computes them, or there are none."""
     polarity: Literal[-1, 1] = 1
     gains_uv: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    binned: BinnedLayout | None = None
+    """The binned values that it reads."""
+
+    @property
+    def family_names(self) -> tuple[str, ...]:
+        """The features, and then the binned values backwards, so that a family indexes its own name."""
+        return (*self.features, *(self.binned.names[::-1] if self.binned else ()))
 
     @property
     def components(self) -> int:
@@ -148,7 +156,7 @@ class Header:
     @property
     def format_version(self) -> int:
         """The earliest file format that can hold it."""
-        return 2 if self.tracking else 1
+        return 2 if self.tracking or self.inputs.binned else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +184,11 @@ class Model:
         return any(signal.unit is not None for signal in self.header.signals)
 
     @property
+    def reads_events(self) -> bool:
+        """False if it reads binned values alone."""
+        return not all(is_binned(signal.family) for signal in self.header.signals)
+
+    @property
     def used_channels(self) -> set[int]:
         """The electrodes that have equations."""
         return {signal.channel for signal in self.header.signals}
@@ -191,6 +204,12 @@ class Model:
         """What its training data said of how the signal was made."""
         stored = self.header.provenance.get("acquisition")
         return stored if isinstance(stored, dict) else {}
+
+    @property
+    def detector(self) -> str | None:
+        """The settings and thresholds, as JSON, with which its training data was made from voltage."""
+        stored = self.acquisition.get("detector")
+        return stored if isinstance(stored, str) else None
 
     @property
     def held_out_r2(self) -> float | None:
@@ -212,7 +231,7 @@ class Model:
         equations = [
             {
                 "channel": (signal := header.signals[equation.signal]).channel,
-                "family": signal.family_name(inputs.features),
+                "family": signal.family_name(inputs.family_names),
                 "lag": equation.lag,
                 "transform": equation.transform,
                 **({"width": equation.width} if equation.width else {}),
@@ -229,6 +248,7 @@ class Model:
             "channels": list(inputs.channels),
             "features": list(inputs.features),
             "waveform": inputs.layout and dict(vars(inputs.layout)),
+            "binned": list(inputs.binned.names) if inputs.binned else [],
             "equations": equations,
             "baseline_s": header.baseline_s,
             "format_version": header.format_version,

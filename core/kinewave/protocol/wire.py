@@ -11,6 +11,7 @@ from kinewave.base.arrays import Floats
 from kinewave.base.clock import LIMIT_NS
 from kinewave.base.errors import KinewaveError
 from kinewave.protocol.packing import integer_column
+from kinewave.recording.binned import BinnedLayout, Rows
 from kinewave.recording.kinematics import QUANTITIES, Kinematics
 from kinewave.recording.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, MAX_FEATURES, NO_PAYLOAD, Layout
 
@@ -69,13 +70,23 @@ class Hello:
     """It is no live rig, so it never takes the stream from one that is connected."""
     updates: bool = False
     """It wants a new `welcome` whenever the model changes."""
+    binned: BinnedLayout | None = None
+    detector: str | None = None
+    """If Kinewave's detector makes its events and values, that detector's settings and thresholds."""
 
     def message(self) -> Message:
         """Return the map that parses as this."""
         dtype = "int16" if self.kind == INT16_SNIPPETS else "float32"
         waveform = {"waveform": {**vars(self.layout), "dtype": dtype}} if self.layout else {}
         flags = {key: getattr(self, key) for key in ("name", *_FLAGS)}
-        return {"type": "hello", "version": VERSION, **flags, **waveform}
+        more = {"binned": self.binned and dict(vars(self.binned)), "detector": self.detector}
+        return {
+            "type": "hello",
+            "version": VERSION,
+            **flags,
+            **waveform,
+            **{key: one for key, one in more.items() if one},
+        }
 
 
 def _field(message: Message, key: str, kinds: tuple[type, ...], default: Any = None, within: str = "") -> Any:
@@ -86,6 +97,21 @@ def _field(message: Message, key: str, kinds: tuple[type, ...], default: Any = N
     return value
 
 
+def _parse_binned(shape: Message) -> BinnedLayout:
+    channels, names = shape.get("channels"), shape.get("names") or BinnedLayout.names
+    if type(channels) is int and 0 < channels < 65536:
+        channels = list(range(1, channels + 1))
+    if len(ids := _column(channels, "<u2", "binned.channels")) % 2:
+        raise _malformed("binned.channels must be uint16 values")
+    if type(names) not in (list, tuple) or set(map(type, names)) != {str}:
+        raise _malformed("binned.names must be an array of strings")
+    bin_ns = None if shape.get("bin_ns") is None else _field(shape, "bin_ns", (int,), within="binned.")
+    layout = BinnedLayout(tuple(np.frombuffer(ids, "<u2").tolist()), tuple(names), bin_ns)
+    if problem := layout.problem():
+        raise _malformed(problem)
+    return layout
+
+
 def parse_hello(message: Message) -> Hello:
     """Check a `hello`."""
     if (version := _field(message, "version", (int,))) != VERSION:
@@ -93,6 +119,9 @@ def parse_hello(message: Message) -> Hello:
     name = _field(message, "name", (str,), "")[:MAX_NAME_LENGTH]
     # The first release's replays said so only in their names.
     flags = {key: _field(message, key, (bool,), key == "replay" and name.startswith("replay of ")) for key in _FLAGS}
+    if message.get("binned") is not None:
+        flags["binned"] = _parse_binned(_field(message, "binned", (dict,)))
+    flags["detector"] = _field(message, "detector", (str,), "") or None
     if message.get("waveform") is None:
         return Hello(name, **flags)
     shape = _field(message, "waveform", (dict,))
@@ -121,9 +150,9 @@ def _column(value: object, dtype: str, name: str) -> bytes:
     """Return a column as bytes, whether it came as `bin` or as an array, flat or in rows."""
     if value is None or type(value) is bytes:
         return value or b""
-    if type(value) is not list:
+    if not isinstance(value, list | tuple):
         raise _malformed(f"{name} must be bin or an array")
-    if not _only_numbers(value):
+    if not _only_numbers(value := list(value)):
         raise _malformed(f"{name} must hold only numbers, or only rows of them")
     try:
         array = np.array(value)
@@ -146,11 +175,14 @@ class Batch(NamedTuple):
     payload: bytes
     kind: int
     until_ns: int
+    binned: Rows | None = None
+    """If the stream has binned values; perhaps with no row."""
 
     def message(self, seq: int) -> Message:
         """Return the map that parses as this."""
         payload = {"features" if self.kind == FEATURES else "waveform": self.payload} if self.payload else {}
         columns = {"time_ns": self.times, "channel": self.channels, **payload}
+        columns |= {"binned": self.binned.values} if self.binned else {}
         return {"type": "events", "seq": seq, "until_ns": self.until_ns, **columns}
 
     @property
@@ -175,7 +207,14 @@ def parse_events(message: Message, hello: Hello) -> tuple[int, Batch]:
             f"time_ns has {len(times) / 8:g} int64 values and channel has {len(channels) / 2:g} uint16 values; "
             "their lengths must be whole and equal"
         )
-    payload, kind = get("waveform"), hello.kind
+    payload, kind, rows = get("waveform"), hello.kind, None
+    if hello.binned:
+        rows = Rows(hello.binned, _column(get("binned"), "<f4", "binned"))
+        if len(rows.values) % (4 * hello.binned.size):
+            wanted = f"a row of {hello.binned} has {hello.binned.size:,}"
+            raise _malformed(f"binned has {len(rows.values) / 4:,g} float32 values, but {wanted}")
+    elif get("binned"):
+        raise RefusalError("layout", "binned was sent, but hello declared none")
     if type(payload) is not bytes:
         payload = _column(payload, "<i2" if kind == INT16_SNIPPETS else "<f4", "waveform")
     if payload:
@@ -186,11 +225,11 @@ def parse_events(message: Message, hello: Hello) -> tuple[int, Batch]:
             raise _malformed(f"the length of waveform is {len(payload):,} bytes, but {wanted}")
         if get("features"):
             raise _malformed("send waveform or features, not both")
-        return seq, Batch(times, channels, payload, kind, until_ns)
+        return seq, Batch(times, channels, payload, kind, until_ns, rows)
     payload = _column(get("features"), "<f4", "features")
     if payload and (not n or len(payload) % (4 * n) or len(payload) > 4 * n * MAX_FEATURES):
         raise _malformed(f"the length of features must be 1 to {MAX_FEATURES} float32 values for each of {n} events")
-    return seq, Batch(times, channels, payload, FEATURES if payload else NO_PAYLOAD, until_ns)
+    return seq, Batch(times, channels, payload, FEATURES if payload else NO_PAYLOAD, until_ns, rows)
 
 
 def parse_reset(message: Message) -> Floats | None:

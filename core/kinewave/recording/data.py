@@ -10,6 +10,7 @@ import numpy as np
 from kinewave.base.arrays import Floats, Ints
 from kinewave.base.clock import bin_centres_ns
 from kinewave.base.errors import KinewaveError
+from kinewave.recording.binned import Binned, BinnedLayout
 from kinewave.recording.events import Events
 from kinewave.recording.kinematics import Kinematics, Target
 from kinewave.recording.layout import Layout
@@ -33,6 +34,7 @@ class Segment:
     kinematics: Kinematics | None = None
     trials_ns: Ints = field(default_factory=no_trials)
     """k × 2: start and stop, ordered by start."""
+    binned: Binned | None = None
 
     def bins(self, bin_ns: int) -> Ints:
         """Return the numbers of its bins."""
@@ -53,6 +55,7 @@ class Segment:
             min(self.last_ns, stop_ns - 1),
             None if movement is None else movement[: np.searchsorted(movement.time_ns, stop_ns)],
             self.trials_ns[self.trials_ns[:, 1] <= stop_ns],
+            self.binned and self.binned.between(self.start_ns, stop_ns),
         )
 
 
@@ -97,6 +100,17 @@ class Recording:
         return 0 if features is None else int(features.shape[1])
 
     @property
+    def binned_layout(self) -> BinnedLayout | None:
+        """That of the binned values, if there are any."""
+        binned = self.segments[0].binned
+        return binned.layout if binned else None
+
+    @property
+    def own_bin_ns(self) -> int | None:
+        """The width of the file's own bins, if it holds counts or binned values."""
+        return self.counts_bin_ns or (self.binned_layout.bin_ns if self.binned_layout else None)
+
+    @property
     def is_decoder_driven(self) -> bool:
         """Whether a decoder moved its cursor, so that the recorded movement is that decoder's output and no truth."""
         return bool(self.acquisition.get("decoder_gain"))
@@ -119,10 +133,10 @@ class Recording:
 
     def check_bins(self, bin_ns: int) -> None:
         """Refuse bins that would cut through those in which the file was counted."""
-        if self.counts_bin_ns and bin_ns % self.counts_bin_ns:
+        if self.own_bin_ns and bin_ns % self.own_bin_ns:
             raise KinewaveError(
-                f"{self.name} holds counts in {self.counts_bin_ns / 1e6:g} ms bins, "
-                f"so a model's bins must be a multiple of that, not {bin_ns / 1e6:g} ms"
+                f"{self.name} holds {'counts' if self.counts_bin_ns else 'values'} in {self.own_bin_ns / 1e6:g} ms "
+                f"bins, so a model's bins must be a multiple of that, not {bin_ns / 1e6:g} ms"
             )
 
     def row_at(self, fraction: float, bin_ns: int) -> int:

@@ -35,6 +35,11 @@ class Snippets:
         """The type that they are loaded, and sent, as."""
         return np.dtype(np.int16) if np.can_cast(self.stored.dtype, np.int16) else np.dtype(np.float32)
 
+    def in_order(self) -> Array:
+        """As `load`, but if all are stored in order, they stay where they are."""
+        is_whole = self.stored.dtype == self.dtype and np.array_equal(self.rows, np.arange(len(self.stored)))
+        return self.stored if is_whole else self.load()
+
     def load(self) -> Array:
         """Return them as one contiguous array, n × wires × samples."""
         return gathered(self.stored, self.rows, self.dtype)
@@ -100,3 +105,8 @@ def join_events(parts: Sequence[Events]) -> Events:
         np.concatenate(features) if features else None,
         np.concatenate(units) if len(units) == len(parts) else None,
     )
+
+
+def no_events() -> Events:
+    """Return none, as a recording of binned values alone has."""
+    return Events(np.empty(0, np.int64), np.empty(0, np.uint16))

@@ -24,6 +24,7 @@ def fingerprint(recording: Recording) -> str:
             events.features,
             sampled.load() if sampled else None,
             segment.trials_ns,
+            segment.binned.values if segment.binned else None,
         ]
         if movement:
             arrays += [movement.time_ns, *movement.quantities().values()]
@@ -37,6 +38,9 @@ def _mark(segment: Segment, first_bin: int, bin_ns: int) -> str | None:
     """Hash the bins and channels of a second's events. Too few could be alike by chance."""
     events = segment.events.between(first_bin * bin_ns, (first_bin + -(-_MARKED_NS // bin_ns)) * bin_ns)
     pattern = np.sort((events.time_ns // bin_ns - first_bin << 16) + events.channel)
+    if segment.binned and len(pattern) < _LEAST_MARKED_EVENTS:
+        rows = segment.binned.between(first_bin * bin_ns, first_bin * bin_ns + _MARKED_NS).values
+        pattern = np.ascontiguousarray(rows[np.isfinite(rows) & (rows != 0)])
     return hashlib.sha256(pattern.data).hexdigest()[:8] if len(pattern) >= _LEAST_MARKED_EVENTS else None
 
 

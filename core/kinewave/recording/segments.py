@@ -9,6 +9,7 @@ import numpy as np
 from kinewave.base.arrays import Array, Ints
 from kinewave.base.clock import JUMP_NS, LIMIT_NS, RESET_NS
 from kinewave.base.errors import KinewaveError, warn
+from kinewave.recording.binned import Binned
 from kinewave.recording.data import Segment
 from kinewave.recording.events import Events, join_events
 from kinewave.recording.kinematics import Kinematics
@@ -96,6 +97,25 @@ def cut_at_gaps(events: Events, pauses_ns: Sequence[int] = ()) -> list[Segment]:
     edges = np.unique([0, *jumps, *np.searchsorted(events.time_ns, pauses_ns), len(events)])
     parts = [events[start:stop] for start, stop in itertools.pairwise(edges)]
     return [Segment(part, int(part.time_ns[0]), int(part.time_ns[-1])) for part in parts]
+
+
+def with_binned(events: Events, binned: Binned) -> list[Segment]:
+    """Cut one clock's sorted events and its binned values wherever both jump."""
+    marks = np.sort(np.concatenate([events.time_ns, binned.known_ns()]), kind="stable")
+    runs = _runs(np.flatnonzero(np.diff(marks) > JUMP_NS) + 1, len(marks)) if len(marks) else []
+    spans = [(int(marks[run.start]), int(marks[run.stop - 1])) for run in runs]
+    return [Segment(events.between(a, b + 1), a, b, binned=binned.between(a, b + 1)) for a, b in spans]
+
+
+def on_clocks(parts: Sequence[list[Segment]]) -> list[list[Segment]]:
+    """Group runs of segments. One that starts before the last one ended is on a new clock."""
+    clocks: list[list[Segment]] = []
+    for segments in filter(None, parts):
+        if clocks and segments[0].start_ns > clocks[-1][-1].last_ns:
+            clocks[-1] += segments
+        else:
+            clocks.append(segments)
+    return clocks
 
 
 def attach_movement(

@@ -60,6 +60,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "features": recording.feature_count,
         "sort_labels": recording.segments[0].events.unit is not None,
         "counts_bin_ms": recording.counts_bin_ns and recording.counts_bin_ns / 1e6,
+        "binned": recording.binned_layout and dict(vars(recording.binned_layout)),
         "gains_uv": {str(channel): list(gains) for channel, gains in recording.gains_uv.items()},
         "kinematics": _kinematics(recording, duration_s),
         "series": list(recording.series),

@@ -1,6 +1,7 @@
 """Signal families. A signal is one electrode's sum over a bin, and its family says what each event adds to it.
 
 Training and the live path both sum with `event_share`, so a family that is defined here is the same in both.
+A binned family has no events: the rig gives its value for each bin, and from there on it is a signal like any other.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,24 @@ from kinewave.signals.features import grows_with_size
 from kinewave.signals.transforms import TABLE, Tables, lay_out_tables, transform
 
 Family = tuple[int, ...]
-"""The features that are multiplied for each event: () counts, (0,) sums F1, (0, 0) sums F1²."""
+"""The features that are multiplied for each event: () counts, (0,) sums F1, (0, 0) sums F1².
+
+(~k,), which is negative, is the electrode's kth binned value."""
 
 
 MAX_ORDER = 5
 
 _QUANTILES = np.linspace(0.02, 0.98, 9)
+
+
+def is_binned(family: Family) -> bool:
+    """Tell whether the rig gives it for each bin."""
+    return bool(family) and family[0] < 0
+
+
+def waveform_factors(family: Family) -> Family:
+    """Return the waveform features that it reads: none for a count or a binned value."""
+    return () if is_binned(family) else family
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,8 @@ class Signal:
     spread: float = 0.0
     """If the model follows levels: the sum's mean and standard deviation on the last day of training."""
     floor: float = 0.0
+    usual: tuple[float, ...] = ()
+    """For a binned value, its `usual_range` in training."""
 
     @property
     def rank(self) -> int:
@@ -55,7 +70,7 @@ class Signal:
 
 
 def family_name(family: Family, names: tuple[str, ...]) -> str:
-    """Return "count", "F1", "F1^2", "F1*F3" and so on."""
+    """Return "count", "F1", "F1^2", "F1*F3" and so on, given a model's `family_names`."""
     powers = {names[feature]: family.count(feature) for feature in family}
     return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers.items()) or "count"
 
@@ -93,8 +108,9 @@ class Shares(NamedTuple):
 
 def lay_out_shares(signals: Sequence[Signal], features: Sequence[str]) -> Shares:
     """Prepare signals of events that have these features."""
-    order = max(len(signal.family) for signal in signals)
-    padded = [[*signal.family, *[len(features)] * (order - len(signal.family))] for signal in signals]
+    families = [waveform_factors(signal.family) for signal in signals]
+    order = max(map(len, families))
+    padded = [[*family, *[len(features)] * (order - len(family))] for family in families]
     factors = np.array(padded, dtype=np.uint8).reshape(len(signals), order)
     tables = lay_out_tables([(one.knots, one.values) for one in signals])
     return Shares(factors, np.ones(len(features) + 1), tables, np.array(list(map(grows_with_size, features)), bool))

@@ -37,7 +37,8 @@ def floor_of(spread: float, rate_hz: float) -> float:
 
 def clip_of(signal: Signal) -> float:
     """Return the most spreads that a bin counts for: never fewer than a value that was rare but real in training."""
-    return max(_LEAST_CLIP, (signal.limit / 3 - abs(signal.level)) / (signal.spread + signal.floor))
+    rare = signal.usual[1] - signal.level if signal.usual else signal.limit / 3 - abs(signal.level)
+    return max(_LEAST_CLIP, rare / (signal.spread + signal.floor))
 
 
 @inner

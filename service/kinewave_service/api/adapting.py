@@ -24,6 +24,8 @@ class Channel(BaseModel):
     trained_rate_hz: float | None = Field(examples=[34.2])
     size: float | None
     trained_size: float | None
+    binned: float | None = Field(description="The recent mean of its first binned value, such as spike-band power.")
+    trained_binned: float | None
 
 
 class Switch(Request):

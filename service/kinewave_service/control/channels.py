@@ -67,6 +67,8 @@ class Channels:
                 "health": reading.verdict,
                 "rate_hz": reading.rate_hz,
                 "size": reading.size,
+                "binned": reading.binned,
+                "trained_binned": trained.get(channel, {}).get("binned"),
                 "trained_rate_hz": trained.get(channel, {}).get("rate_hz"),
                 "trained_size": trained.get(channel, {}).get("size"),
             }
@@ -82,7 +84,7 @@ class Channels:
         with self._lock:
             described = next((one for one in self.describe() if one["id"] == channel), None)
             if described is None:
-                raise NotFoundError(f"channel {channel} is not in the model, and has sent no events")
+                raise NotFoundError(f"channel {channel} is not in the model, and has sent nothing")
             disabled = self._service.orders.disabled
             self._service.disable(disabled - {channel} if enabled else disabled | {channel})
             self._automatic.pop(channel, None)

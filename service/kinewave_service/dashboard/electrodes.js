@@ -14,6 +14,8 @@ const isUsed = (channel) => channel.in_model || !store.status.model;
 const isHarmful = (channel) => channel.enabled && !channel.left_out && isUsed(channel) && channel.health in MARKS;
 // An electrode that has gone silent still has its last snippets.
 const pathOf = ({ id, rate_hz }) => (rate_hz === 0 ? "" : pathsOf(store.waveforms).get(id));
+const isBinnedOnly = () => store.channels.some(({ binned }) => binned !== null) && !store.channels.some(({ rate_hz }) => rate_hz);
+const brief = (value) => (value === null ? "–" : String(Number(value.toPrecision(3))));
 let inspected = null;
 
 function describe(channel) {
@@ -21,7 +23,9 @@ function describe(channel) {
   return [
     `Electrode ${channel.id}`,
     { ok: "as in training", unknown: "" }[channel.health] ?? channel.health,
-    `${number(channel.rate_hz, 1)} Hz${trained(channel.trained_rate_hz, 1)}`,
+    !isBinnedOnly() && `${number(channel.rate_hz, 1)} Hz${trained(channel.trained_rate_hz, 1)}`,
+    channel.binned !== null &&
+      `binned value ${brief(channel.binned)}${channel.trained_binned === null ? "" : ` (trained ${brief(channel.trained_binned)})`}`,
     channel.size !== null && `size ${number(channel.size, 1)}${trained(channel.trained_size, 1)}`,
     !channel.enabled && (channel.automatic ? "dropped automatically" : "switched off"),
     channel.left_out && "left out until it recovers",
@@ -43,17 +47,19 @@ function inspect({ target }) {
 }
 
 export function render({ channels, status, settings }) {
-  const rates = channels.map(({ rate_hz }) => rate_hz ?? 0).sort((one, other) => one - other);
-  const highest = Math.max(1, rates[Math.floor(SHADED_SHARE * rates.length)] ?? 0);
+  const [key, show, what] = isBinnedOnly() ? ["binned", brief, "and its mean binned value"] : ["rate_hz", number, "its rate in Hz and its recent waveforms, all on one scale"];
+  const levels = channels.map((channel) => Math.abs(channel[key] ?? 0)).sort((one, other) => one - other);
+  const highest = levels[Math.floor(SHADED_SHARE * levels.length)] || 1;
+  setText($("tile-key"), what);
   syncList(grid, "electrode-template", channels, (node, channel) => {
     setText(node.querySelector("b"), `${MARKS[channel.health] ?? ""} ${channel.id}`.trim());
-    setText(node.querySelector("span"), number(channel.rate_hz));
+    setText(node.querySelector("span"), show(channel[key]));
     showPath(node, pathOf(channel));
     node.setAttribute("aria-label", describe(channel));
     node.setAttribute("aria-checked", channel.enabled);
     node.dataset.faulty = channel.health in MARKS;
     node.dataset.used = isUsed(channel);
-    node.style.setProperty("--level", Math.min(1, (channel.rate_hz ?? 0) / highest).toFixed(1));
+    node.style.setProperty("--level", Math.min(1, Math.abs(channel[key] ?? 0) / highest).toFixed(1));
     node.onclick = () =>
       act("switch the electrode", () => request("PUT", `/channels/${channel.id}`, { enabled: !channel.enabled }));
   });

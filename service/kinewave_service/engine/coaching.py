@@ -136,7 +136,9 @@ class Coach:
         if not (self.goal and size):
             return
         if not (session.stream and len(session.stream.plan.outputs) == size):
-            plan = lay_out(idle_frame(session.stream.plan.inputs.bin_ns if session.stream else DEFAULT_BIN_NS, size))
+            own_ns = session.hello.binned.bin_ns if session.hello and session.hello.binned else None
+            bin_ns = session.stream.plan.inputs.bin_ns if session.stream else own_ns or DEFAULT_BIN_NS
+            plan = lay_out(idle_frame(bin_ns, size))
             everyone = plan.bins._replace(electrode_of_channel=np.zeros(65536, np.int32))
             session.switch(session.primed(replace(plan, bins=everyone)))
             self._outlets.switched()

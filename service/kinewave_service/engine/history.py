@@ -11,6 +11,15 @@ _KEPT_BYTES = 8 * 2**20
 _BATCH_OVERHEAD_BYTES = 1024
 
 
+def _size(batch: Batch) -> int:
+    return (
+        len(batch.times)
+        + len(batch.payload)
+        + len(batch.binned.values if batch.binned else b"")
+        + _BATCH_OVERHEAD_BYTES
+    )
+
+
 class History:
     """The latest batches, oldest first."""
 
@@ -22,12 +31,12 @@ class History:
         """Keep a batch, and let go of those that are now too old or too many."""
         batches = self.batches
         batches.append(batch)
-        self._bytes += len(batch.times) + len(batch.payload) + _BATCH_OVERHEAD_BYTES
+        self._bytes += _size(batch)
         while len(batches) > 1 and (
             not -RESET_NS <= batch.until_ns - batches[0].until_ns <= _KEPT_NS or self._bytes > _KEPT_BYTES
         ):
             oldest = batches.popleft()
-            self._bytes -= len(oldest.times) + len(oldest.payload) + _BATCH_OVERHEAD_BYTES
+            self._bytes -= _size(oldest)
 
     def clear(self) -> None:
         """Forget them all."""

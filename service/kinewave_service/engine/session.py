@@ -31,9 +31,11 @@ _WILD_RESET = 10.0
 def _feed(stream: Stream, batch: Batch) -> Floats:
     """Return the rows of the bins that the batch closes."""
     inputs = stream.plan.inputs
-    times, channels, _payload, kind, until_ns = batch
+    times, channels, _payload, kind, until_ns, binned = batch
+    if inputs.binned and not binned:
+        raise RefusalError("layout", f"the model needs binned values ({inputs.binned}), but hello declared none")
     if not inputs.features:
-        return stream.push_bytes(times, channels, b"", NO_PAYLOAD, until_ns)
+        return stream.push_bytes(times, channels, b"", NO_PAYLOAD, until_ns, binned)
     if times and not (NO_PAYLOAD < kind < FEATURES if inputs.layout else batch.feature_count == len(inputs.features)):
         found = "waveforms" if NO_PAYLOAD < kind < FEATURES else describe_payload(None, batch.feature_count)
         raise RefusalError("layout", f"the model needs {inputs.payload}, but the message has {found}")
@@ -41,7 +43,16 @@ def _feed(stream: Stream, batch: Batch) -> Floats:
 
 
 def _check_layout(plan: Plan, hello: Hello) -> None:
-    """Refuse snippets unlike those that the model was trained on."""
+    """Refuse snippets, binned values or a detector unlike those that the model was trained on."""
+    if plan.detector and hello.detector not in (None, plan.detector):
+        raise RefusalError("layout", "the model was trained with other detector settings or thresholds than the rig's")
+    if plan.inputs.binned and hello.binned:
+        if hello.binned.bin_ns not in (None, plan.inputs.bin_ns):
+            raise RefusalError("layout", f"the model needs {plan.inputs.binned}, but the rig sends {hello.binned}")
+        try:
+            plan.inputs.binned.places_in(hello.binned)
+        except KinewaveError as error:
+            raise RefusalError("layout", str(error)) from None
     if plan.inputs.layout and hello.layout and not plan.inputs.layout.matches(hello.layout):
         raise RefusalError(
             "layout", f"the model was trained on {plan.inputs.payload}, but the rig's snippet layout is {hello.layout}"
@@ -111,6 +122,8 @@ class Session:
             "outputs": plan.outputs if plan else (),
             "target": plan and plan.target,
             "waveform": plan and plan.inputs.layout and vars(plan.inputs.layout),
+            "binned": plan and plan.inputs.binned and vars(plan.inputs.binned),
+            "detector": plan and plan.detector,
         }
 
     def end(self) -> None:
@@ -228,6 +241,8 @@ class Session:
         if (now.target, now.outputs) != (plan.target, plan.outputs):
             return f"it decodes {plan.target} ({', '.join(plan.outputs)}), not {now.target} ({', '.join(now.outputs)})"
         heard = np.frombuffer(b"".join(batch.channels for batch in self._history.batches), "<u2")
+        if self.hello and self.hello.binned:
+            heard = np.r_[heard, self.hello.binned.channels]
         if not np.isin(plan.inputs.channels, heard if len(heard) else now.inputs.channels).any():
             return "it has no electrode in common with the stream"
         return None

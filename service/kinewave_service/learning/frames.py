@@ -1,5 +1,6 @@
 """A frame is a model whose signals and equations are settled, and whose weights are still to be learned."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -31,6 +32,7 @@ from kinewave.signals.features import (
     settle_polarity,
 )
 from kinewave.signals.levels import CENTRE, MEMORY_S, floor_of
+from kinewave.signals.ranges import NO_LIMIT, usual_range
 
 MOST_EQUATIONS = 1500
 _COUNT_WINDOWS_S, _WAVEFORM_WINDOW_S = (0.064, 0.16), 0.096
@@ -64,7 +66,7 @@ def _waveforms(
         {(one.kind, one.feature_count) for one in batches if one.times},
         b"".join(one.payload for one in batches),
     )
-    kind, count = kinds.pop()
+    kind, count = kinds.pop() if kinds else (NO_PAYLOAD, 0)
     if kinds or kind == NO_PAYLOAD:
         return inputs, np.empty((len(channel), 0)), None, None
     if kind == FEATURES or not hello.layout:
@@ -93,45 +95,69 @@ def _signal(channel: int, family: Family, sums: Floats, rate_hz: float) -> Signa
     )
 
 
+def _binned_signals(batches: Sequence[Batch], hello: Hello) -> list[Signal]:
+    """Return those binned values that vary. Their range is widened, since a few seconds show little of it."""
+    if not hello.binned:
+        return []
+    table, signals = np.concatenate([one.binned.table() for one in batches if one.binned]).astype(np.float64), []
+    for (at, channel), name in itertools.product(enumerate(hello.binned.channels), range(len(hello.binned.names))):
+        if len(own := table[:, at, name][np.isfinite(table[:, at, name])]) and (spread := float(own.std())):
+            low, high, repeats = usual_range(own)
+            signal = Signal(channel, (~name,), NO_LIMIT, mean=CENTRE, level=float(own.mean()))
+            signals.append(
+                replace(signal, spread=spread, floor=floor_of(spread, 0.0), usual=(low, 2 * high - low, repeats))
+            )
+    return signals
+
+
 def fresh_frame(batches: Sequence[Batch], hello: Hello, bin_ns: int, dimensions: int) -> Model:
-    """Choose equations from a few seconds of a stream: each electrode's counts, and the ranks of its waveforms."""
+    """Choose equations from a few seconds of a stream: each electrode's counts, waveform ranks and binned values."""
     time_ns = np.frombuffer(b"".join(one.times for one in batches), np.int64)
     channel = np.frombuffer(b"".join(one.channels for one in batches), np.uint16)
     ids, events = np.unique(channel, return_counts=True)
-    if not (events >= _LEAST_EVENTS).any():
+    binned = _binned_signals(batches, hello)
+    if not (binned or (events >= _LEAST_EVENTS).any()):
         raise KinewaveError("almost no events are coming")
     steps = np.diff([one.until_ns // bin_ns for one in batches])
     heard, row = np.unique(time_ns // bin_ns, return_inverse=True)
     bins = max(len(heard), int(steps[(steps > 0) & (steps * bin_ns < 1e9)].sum()))
-    burst_limit = 4 * float(np.quantile(np.bincount(row), 0.95)) + 8
-    inputs, features, components, sizes = _waveforms(
-        batches, hello, Inputs(bin_ns, tuple(ids.tolist()), int(burst_limit)), channel
-    )
+    burst_limit = 4 * float(np.quantile(np.bincount(row, minlength=1), 0.95)) + 8
+    inputs = Inputs(bin_ns, tuple(sorted({*ids.tolist(), *(one.channel for one in binned)})), int(burst_limit))
+    inputs = replace(inputs, binned=replace(hello.binned, bin_ns=bin_ns) if hello.binned and binned else None)
+    inputs, features, components, sizes = _waveforms(batches, hello, inputs, channel)
     first = len(inputs.features) - inputs.components if inputs.components else 0
     ranks = [(first, 1), (first, 2), (first + 1, 1)][
         : 3 if first + 1 < len(inputs.features) else 2 * bool(inputs.features)
     ]
     near, far, wide = (max(round(seconds * 1e9 / bin_ns), 1) for seconds in (*_COUNT_WINDOWS_S, _WAVEFORM_WINDOW_S))
-    room = MOST_EQUATIONS // len(ids)
+    room = (MOST_EQUATIONS - min(2 * len(binned), MOST_EQUATIONS // 2)) // max(len(ids), 1)
     windows = [(0, near), (near, max(far - near, 1))] if room > len(ranks) + 1 else [(0, wide)]
     signals, equations, statistics = list[Signal](), list[Equation](), {}
+
+    def add(signal: Signal, spans: list[tuple[int, int]]) -> None:
+        equations.extend(
+            Equation(len(signals), lag, "identity", CENTRE, 0.85 / width**0.5, width=width) for lag, width in spans
+        )
+        signals.append(signal)
+
+    for signal in binned[: MOST_EQUATIONS // 2 if len(ids) else MOST_EQUATIONS]:
+        add(signal, windows if 4 * len(binned) <= MOST_EQUATIONS else [(0, wide)])
     for one, count in zip(ids.tolist(), events.tolist(), strict=True):
         own, rate_hz = channel == one, count * 1e9 / (bins * bin_ns)
         statistics[str(one)] = {"rate_hz": rate_hz, "size": None if sizes is None else float(sizes[own].mean())}
         if count < _LEAST_EVENTS or len(equations) >= MOST_EQUATIONS:
             continue
-        found = [(_signal(one, (), np.bincount(row[own], minlength=bins).astype(np.float64), rate_hz), windows)]
+        add(_signal(one, (), np.bincount(row[own], minlength=bins).astype(np.float64), rate_hz), windows)
         for feature, power in ranks[: max(room - len(windows), 0)] if count >= _LEAST_RANKED_EVENTS else ():
             knots, values = rank_table(features[own, feature], power)
             sums = np.bincount(row[own], np.interp(features[own, feature], knots, values), bins).astype(np.float64)
-            found.append((replace(_signal(one, (feature,), sums, rate_hz), knots=knots, values=values), [(0, wide)]))
-        for signal, spans in found:
-            equations += [
-                Equation(len(signals), lag, "identity", CENTRE, 0.85 / width**0.5, width=width) for lag, width in spans
-            ]
-            signals.append(signal)
+            add(replace(_signal(one, (feature,), sums, rate_hz), knots=knots, values=values), [(0, wide)])
     wires = inputs.layout.wires if inputs.layout else 0
-    amplitudes = [float(features[channel == one, :wires].sum(axis=1).mean()) or 1.0 for one in inputs.channels if wires]
+    amplitudes = [
+        float(features[channel == one, :wires].sum() / max(np.count_nonzero(channel == one), 1)) or 1.0
+        for one in inputs.channels
+        if wires
+    ]
     tracking = Tracking(MEMORY_S["velocity"], burst_limit, sizes=tuple(amplitudes))
     outputs, patterns = output_names("velocity", dimensions), np.zeros((MOVEMENT_ROWS + dimensions, len(signals)))
     patterns[BOUND_ROW] = 1.0
@@ -142,7 +168,7 @@ def fresh_frame(batches: Sequence[Batch], hello: Hello, bin_ns: int, dimensions:
         inputs,
         tuple(signals),
         tuple(equations),
-        {"channels": statistics},
+        {"channels": statistics, "acquisition": {"detector": hello.detector} if hello.detector else {}},
         tracking=tracking,
     )
     return _unweighted(header, components=components, patterns=patterns)

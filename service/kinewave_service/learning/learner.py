@@ -14,6 +14,7 @@ from kinewave.model.spec import Model
 from kinewave.protocol.wire import Batch, Hello
 from kinewave.recording.intention import slope_size
 from kinewave.recording.kinematics import Kinematics
+from kinewave.signals.families import waveform_factors
 from kinewave_service.learning.evidence import Tuning
 from kinewave_service.learning.frames import can_carry_on, fresh_frame, inherited_frame
 from kinewave_service.learning.labels import GUESSES, Labels
@@ -128,7 +129,7 @@ class Learner:
             if (
                 fresh.frame.header.inputs.features
                 and self._earlier
-                and not any(one.family for one in self._earlier.header.signals)
+                and not any(waveform_factors(one.family) for one in self._earlier.header.signals)
             ):
                 self._earlier = None  # It could never use the waveforms.
                 self._pupils.pop("earlier", None)

@@ -16,6 +16,7 @@ from kinewave.model.patterns import with_limits
 from kinewave.model.spec import Model
 from kinewave.protocol.wire import Batch
 from kinewave.recording.layout import NO_PAYLOAD
+from kinewave.signals.families import waveform_factors
 from kinewave.signals.levels import RECENT_S, share_per_bin
 from kinewave_service.learning.evidence import Evidence, Tuning
 
@@ -37,7 +38,8 @@ class Pupil:
             restore_levels(self._stream, levels)
         self._order = np.argsort(kernel_order(frame))
         shrinkage = [
-            _WAVEFORM_SHRINKAGE if header.signals[one.signal].family else _COUNT_SHRINKAGE for one in header.equations
+            _WAVEFORM_SHRINKAGE if waveform_factors(header.signals[one.signal].family) else _COUNT_SHRINKAGE
+            for one in header.equations
         ]
         self.evidence = Evidence(np.array(shrinkage), len(frame.outputs), frame.bin_ns / 1e9)
         self._recent: list[Floats] = []

@@ -27,7 +27,8 @@ _FADING_SHARE, _LEAST_FADING_HZ = 0.25, 3.0
 _SHIFT, _LEAST_SNIPPETS = 1.4, 100
 _SHOWN_SNIPPETS = 6
 _NOISY_HZ, _TIMES_MEDIAN, _DEAD_HZ, _LONGEST_HOLE = 140.0, 4.0, 0.2, 8
-_EVENTS, _SNIPPETS, _SIZES, _UPWARD = range(_SUMS := 4)
+_EVENTS, _SNIPPETS, _SIZES, _UPWARD, _ROWS, _KNOWN_ROWS, _VALUES = range(_SUMS := 7)
+_TIMES_MEDIAN_VALUE = 20.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,9 @@ class Reading:
     snippets: float = 0.0
     upward: float = 0.0
     """Of its recent snippets, how many reach further up than down."""
+    binned: float | None = None
+    """The recent mean of its first binned value."""
+    has_rows: bool = False
 
 
 def _since(seconds: Floats, sums: Floats, wanted_s: float) -> tuple[float, Floats] | None:
@@ -53,7 +57,7 @@ def _since(seconds: Floats, sums: Floats, wanted_s: float) -> tuple[float, Float
 
 
 def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
-    """`seconds` and `sums` (buckets × 4) are totals from now back."""
+    """`seconds` and `sums` (buckets × sums) are totals from now back."""
     recent = _since(seconds, sums, _RATE_S) or (float(seconds[-1]), sums[-1])
     enough = max(int(np.searchsorted(seconds, _SIZE_S)), int(np.searchsorted(sums[:, _SNIPPETS], _LEAST_SNIPPETS)))
     sized = sums[min(enough, len(sums) - 1)]
@@ -75,7 +79,9 @@ def _read(seconds: Floats, sums: Floats, trained: dict[str, Any]) -> Reading:
     fading = usual_hz is not None and usual_hz >= _LEAST_FADING_HZ and rate_hz < _FADING_SHARE * usual_hz
     long_s, long = _since(seconds, sums, _LASTING_S) or (float(seconds[-1]), sums[-1])
     lasting_hz = float(long[_EVENTS] / long_s) if long_s > _RATE_S else None
-    return Reading(rate_hz, size, verdict, fading, lasting_hz, float(sized[_SNIPPETS]), float(sized[_UPWARD]))
+    binned = float(recent[1][_VALUES] / recent[1][_KNOWN_ROWS]) if recent[1][_KNOWN_ROWS] else None
+    shapes = float(sized[_SNIPPETS]), float(sized[_UPWARD])
+    return Reading(rate_hz, size, verdict, fading, lasting_hz, *shapes, binned, bool(recent[1][_ROWS]))
 
 
 def _holes(channels: list[int]) -> list[int]:
@@ -89,8 +95,14 @@ def _among_themselves(readings: dict[int, Reading], trained: Collection[int]) ->
     """Where no model says what is usual for an electrode, judge it by the others."""
     rates = {channel: one.lasting_hz for channel, one in readings.items() if one.lasting_hz is not None}
     usual_hz = float(np.median(list(rates.values()))) if rates else 0.0
+    values = [one.binned for one in readings.values() if one.binned is not None]
+    # Only a quantity that cannot be negative, such as power, can be called too small.
+    usual = float(np.median(values)) if values and min(values) >= 0 else 0.0
     for channel, rate_hz in rates.items():
         is_noisy, is_dead = rate_hz > max(_NOISY_HZ, _TIMES_MEDIAN * usual_hz), rate_hz < min(_DEAD_HZ, usual_hz / 20)
+        if (one := readings[channel]).has_rows:
+            is_noisy = is_noisy or 0 < _TIMES_MEDIAN_VALUE * usual < (one.binned or 0.0)
+            is_dead = one.binned is None or 0 <= _TIMES_MEDIAN_VALUE * one.binned < usual
         if (is_noisy or is_dead) and channel not in trained:
             readings[channel] = replace(readings[channel], verdict="noisy" if is_noisy else "silent")
     return readings
@@ -154,16 +166,25 @@ class Health:
         """Return a few recent snippets of each electrode, with any wires end to end."""
         return {channel: [one.tolist() for one in own.copy()] for channel, own in self._snippets.copy().items()}
 
-    def _tally(self, batches: list[wire.Batch]) -> None:
-        channel = np.frombuffer(b"".join(batch.channels for batch in batches), "<u2")
-        if not len(channel):
-            return
+    def _rows_of(self, channel: Array) -> Array:
         if len(new := np.unique(channel[self._row_of[channel] < 0])):
             self._row_of[new] = len(self._channels) + np.arange(len(new))
             self._channels = [*self._channels, *new.tolist()]
             self._open = np.pad(self._open, ((0, len(new)), (0, 0)))
         self._in_stream[channel] = True
-        row, size = self._row_of[channel], len(self._open)
+        return np.asarray(self._row_of[channel])
+
+    def _tally(self, batches: list[wire.Batch]) -> None:
+        if given := [batch.binned for batch in batches if batch.binned]:
+            row = self._rows_of(np.array(given[0].layout.channels))
+            values = np.concatenate([one.table()[:, :, 0] for one in given])
+            self._open[row, _ROWS] += len(values)
+            self._open[row, _KNOWN_ROWS] += np.isfinite(values).sum(axis=0)
+            self._open[row, _VALUES] += np.where(np.isfinite(values), values, 0).sum(axis=0, dtype=np.float64)
+        channel = np.frombuffer(b"".join(batch.channels for batch in batches), "<u2")
+        if not len(channel):
+            return
+        row, size = self._rows_of(channel), len(self._open)
         self._open[:, _EVENTS] += np.bincount(row, minlength=size)
         kinds = {batch.kind for batch in batches if batch.channels}
         if kinds in ({INT16_SNIPPETS}, {FLOAT32_SNIPPETS}):

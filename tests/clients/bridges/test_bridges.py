@@ -4,7 +4,6 @@ import json
 import os
 import socket
 import struct
-import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,8 +15,8 @@ import kinewave
 from kinewave_clients import Rig, Subscriber
 from kinewave_clients.bridges.forwarding import Forwarder, Spike
 from kinewave_trainer import Settings, train
-from tests.support.commands import KINEWAVE, error_line
-from tests.support.service import BIN_NS, NO_STALL, running_service, wait_until
+from tests.support.commands import bridge, error_line
+from tests.support.service import BIN_NS, NO_STALL, neighbouring_ports, running_service, wait_until
 
 pytestmark = pytest.mark.filterwarnings("ignore::kinewave.KinewaveWarning")
 HZ, BLOCK = 40000, 1024
@@ -27,18 +26,6 @@ HZ, BLOCK = 40000, 1024
 def service(tmp_path_factory):
     with running_service(tmp_path_factory.mktemp("service"), *NO_STALL) as running:
         yield running
-
-
-@contextmanager
-def bridge(*arguments, **options):
-    command = [*KINEWAVE, "bridge", *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options) as process:
-        try:
-            assert process.stdout.readline(), process.stderr.read()
-            yield process
-        finally:
-            process.terminate()
-        assert "Traceback" not in process.stderr.read()
 
 
 def activate(service, folder, recording, equations="joint"):
@@ -137,13 +124,7 @@ def plugin(service, *options):
     context = zmq.Context.instance()
     with context.socket(zmq.XPUB) as out, context.socket(zmq.REP) as heart:
         out.linger, out.sndhwm, heart.linger, heart.rcvtimeo = 0, 0, 0, 30_000
-        while True:
-            port = out.bind_to_random_port("tcp://127.0.0.1")
-            try:
-                heart.bind(f"tcp://127.0.0.1:{port + 1}")
-                break
-            except zmq.ZMQError:
-                continue
+        port = neighbouring_ports(out, heart)
         with bridge(
             "open-ephys", "--source", f"tcp://127.0.0.1:{port}", "--ingest", service.ingest, "--grace-ms", 30, *options
         ) as process:

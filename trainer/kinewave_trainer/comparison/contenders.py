@@ -10,6 +10,7 @@ import numpy as np
 from kinewave.decoding.scoring import Evaluation
 from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
+from kinewave.signals.families import waveform_factors
 from kinewave_trainer.data.splits import STRETCH_NS
 from kinewave_trainer.data.training_data import TrainingData, prepare
 from kinewave_trainer.equations.candidates import (
@@ -83,7 +84,7 @@ def _main_models(prepared: TrainingData, workers: Workers) -> Entries:
         yield "optimal joint", stages[-1].equations
         yield from _added(prepared, "basic", basic, [with_first_moments(basic, [one]) for one in features])
         swapped = [stage.equations for stage in stages if stage.name.startswith("swap")]
-        first_moments = [equations for equations in swapped if len(equations[0].family) == 1]
+        first_moments = [equations for equations in swapped if len(waveform_factors(equations[0].family)) == 1]
         yield from _added(prepared, "optimal count", counts, first_moments)
 
 

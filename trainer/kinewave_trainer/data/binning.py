@@ -9,6 +9,7 @@ import numpy as np
 from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.base.errors import KinewaveError
 from kinewave.model.spec import MAX_STATES, Inputs, Model
+from kinewave.recording.binned import BinnedLayout
 from kinewave.recording.data import Recording, Segment
 from kinewave.recording.events import Events
 from kinewave.recording.kinematics import Target
@@ -46,15 +47,49 @@ def _chunks(segments: Sequence[Segment], bin_ns: int) -> Iterator[tuple[Events, 
         rows += len(segment.bins(bin_ns))
 
 
-def _places(chunks: Sequence[tuple[Events, int]], by_unit: bool) -> tuple[Array, Ints]:
+def _places(chunks: Sequence[tuple[Events, int]], by_unit: bool, others: Sequence[int]) -> tuple[Array, Ints]:
     """Return the electrodes' keys, and where each chunk's events of each begin: (chunks + 1) × electrodes."""
     found = [np.unique(_keys(events, by_unit), return_counts=True) for events, _ in chunks]
-    keys = np.unique(np.concatenate([own for own, _ in found]))
+    keys = np.unique(np.concatenate([np.array(others, np.uint16), *(own for own, _ in found)]))
     places = np.zeros((len(chunks) + 1, len(keys)), np.int64)
     for row, (own, counts) in zip(places[1:], found, strict=True):
         row[keys.searchsorted(own)] = counts
     places = places.cumsum(axis=0)
     return keys, places + np.cumsum(places[-1]) - places[-1]
+
+
+def _binned_layout(recordings: Sequence[Recording], bin_ns: int, earlier: int | Model) -> BinnedLayout | None:
+    """Return the values that all the recordings have, or that an earlier model reads, on the channels of any."""
+    layouts = [one.binned_layout for one in recordings if one.binned_layout]
+    wanted = (
+        earlier.header.inputs.binned
+        if isinstance(earlier, Model)
+        else layouts[-1]
+        if len(layouts) == len(recordings)
+        else None
+    )
+    if not wanted:
+        return None
+    channels = {channel for one in layouts for channel in one.channels} or wanted.channels
+    return BinnedLayout(tuple(sorted(channels)), wanted.names, bin_ns)
+
+
+def _binned_values(recordings: Sequence[Recording], layout: BinnedLayout, keys: Array, rows: int) -> Array:
+    assert layout.bin_ns
+    values, row = np.full((len(keys), len(layout.names), rows), np.nan, np.float32), 0
+    for recording in recordings:
+        try:
+            places = layout.places_in(recording.binned_layout)
+        except KinewaveError as error:
+            raise KinewaveError(f"{recording.name}: {error}") from None
+        electrodes, places = keys.searchsorted(layout.channels)[places[:, 0] >= 0], places[places[:, 0] >= 0]
+        for segment in recording.segments:
+            assert segment.binned
+            bins = segment.bins(layout.bin_ns)
+            table = segment.binned.in_bins(int(bins[0]), int(bins[-1]) + 1, layout.bin_ns).reshape(len(bins), -1)
+            values[electrodes, :, row : row + len(bins)] = table.T[places]
+            row += len(bins)
+    return values
 
 
 def build_dataset(
@@ -72,17 +107,19 @@ def build_dataset(
     truths, by_unit = _truth(recordings, target, bin_ns), equations == "sorted"
     sessions = np.cumsum([0, *map(len, truths)])
     whole = Recording("", tuple(segment for recording in recordings for segment in recording.segments))
-    if not (chunks := list(_chunks(whole.segments, bin_ns))):
+    binned = _binned_layout(recordings, bin_ns, waveforms) if equations == "joint" else None
+    if not (chunks := list(_chunks(whole.segments, bin_ns))) and not binned:
         raise KinewaveError("there are no events in the part that is trained on")
-    keys, places = _places(chunks, by_unit)
+    keys, places = _places(chunks, by_unit, binned.channels if binned else ())
     electrodes: list[tuple[int, int | None]] = [
         (key >> 32, (key & 0xFFFFFFFF) - 2**31) if by_unit else (key, None) for key in keys.tolist()
     ]
     declared = {channel for recording in recordings for channel in recording.electrodes}
     inputs, components = Inputs(bin_ns, tuple(sorted(declared | {one for one, _ in electrodes})), burst_limit=1), None
+    inputs, has_payload = replace(inputs, binned=binned), all(one.layout or one.feature_count for one in recordings)
     if equations == "joint" and isinstance(waveforms, Model):
         inputs, components = inherited_inputs(recordings, inputs, waveforms)
-    elif equations == "joint" and isinstance(waveforms, int):
+    elif equations == "joint" and isinstance(waveforms, int) and ((chunks and has_payload) or not binned):
         inputs = waveform_inputs(recordings, inputs, waveforms)
         components = fit_components(recordings, inputs)
     event_row = np.empty(places[-1, -1], np.int32)
@@ -118,4 +155,5 @@ def build_dataset(
         features=features,
         position=np.concatenate([one.truth("position", bin_ns) for one in recordings]) if has_position else None,
         components=components,
+        binned=_binned_values(recordings, binned, keys, sessions[-1]) if binned else None,
     )

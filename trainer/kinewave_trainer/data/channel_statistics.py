@@ -44,6 +44,8 @@ def channel_statistics(prepared: TrainingData, sessions: Floats) -> dict[str, di
             counts, limit = data.counts(electrode), data.spec(electrode, ()).limit
             days = [measure_strays(counts[span][~data.bursts[span]], limit, data.inputs.bin_ns / 1e9) for span in spans]
             strays[channel] = {name: max(day.get(name, 0.0) for day in days) for name in max(days, key=len)}
+            if data.binned is not None and np.isfinite(own := data.binned[electrode, 0, spans[-1]]).any():
+                strays[channel]["binned"] = float(own[np.isfinite(own)].mean(dtype=np.float64))
     last = len(sessions) - 1 - (sessions[::-1, 0] > 0).argmax(axis=0)
     latest = sessions[last, :, np.arange(len(last))].tolist()
     return {

@@ -10,9 +10,10 @@ import numpy as np
 from kinewave.base.arrays import Array, Bools, Floats, Ints
 from kinewave.model.spec import Inputs
 from kinewave.recording.kinematics import Target
-from kinewave.signals.families import Family, Signal, rank_table, signal_sums
+from kinewave.signals.families import Family, Signal, is_binned, rank_table, signal_sums
 from kinewave.signals.features import grows_with_size
 from kinewave.signals.levels import CENTRE, clip_of, floor_of, level_series, share_per_bin
+from kinewave.signals.ranges import NO_LIMIT, bounds, usual_range
 from kinewave_trainer.data.scaling import centre_and_scale
 
 Key = tuple[int, Family, int]
@@ -73,6 +74,8 @@ class Dataset:
     """T × p, if the target is velocity and position was recorded too."""
     components: Floats | None = None
     """channels × k × values, if the last k features are principal components."""
+    binned: Array | None = None
+    """electrodes × names × T, NaN where missing."""
     levelling: Levelling | None = None
     inherited: Mapping[Key, Signal] = field(default_factory=dict)
     """Levelled signals whose centre, and any look-up, an earlier model has settled."""
@@ -85,18 +88,26 @@ class Dataset:
         edges = [np.linspace(start, stop, -((start - stop) // _PIECE_ROWS) + 1).astype(int) for start, stop in spans]
         return [slice(*pair) for own in edges for pair in itertools.pairwise(own.tolist())]
 
+    @property
+    def plain_families(self) -> list[Family]:
+        """The count, and any binned values: what an electrode says with no waveform."""
+        return [(), *((~name,) for name in range(len(self.inputs.binned.names) if self.inputs.binned else 0))]
+
     def events_of(self, electrode: int, rows: slice | None = None) -> slice:
         """Return where an electrode's events are, or those of them in some rows."""
         first, stop = self.first_event[electrode : electrode + 2].tolist()
         if rows is None:
             return slice(first, stop)
-        bounds = np.array([rows.start, rows.stop], self.event_row.dtype)
-        return slice(*(first + self.event_row[first:stop].searchsorted(bounds)).tolist())
+        edges = np.array([rows.start, rows.stop], self.event_row.dtype)
+        return slice(*(first + self.event_row[first:stop].searchsorted(edges)).tolist())
 
     def _gains(self, events: slice) -> Array:
         return self.levelling.gains[events] if self.levelling else np.empty(0, np.float32)
 
     def _sums(self, electrode: int, spec: Signal) -> Floats:
+        if is_binned(spec.family):
+            assert self.binned is not None
+            return np.array(self.binned[electrode, ~spec.family[0]], np.float64)
         own, names = self.events_of(electrode), self.inputs.features
         return signal_sums(spec, names, self.event_row[own], self.features[own], self._gains(own), len(self.truth))
 
@@ -121,15 +132,18 @@ class Dataset:
         last = next(alive, slice(0, len(masked)))
         (level, spread), events = centre_and_scale(masked[last]), self.events_of(electrode, last)
         rate_hz = (events.stop - events.start) * 1e9 / ((last.stop - last.start) * self.inputs.bin_ns)
-        return replace(spec, level=level, spread=spread, floor=floor_of(spread, rate_hz))
+        return replace(spec, level=level, spread=spread, floor=floor_of(spread, 0.0 if spec.usual else rate_hz))
 
     def raw(self, electrode: int, family: Family, rank: int = 0) -> Floats:
         """Return a signal's sum in every row, with NaN where the decoder would mask an artefact."""
         spec = (known := self._specs.get((electrode, family, rank))) or self._unmeasured(electrode, family, rank)
         sums = self._sums(electrode, spec)
-        if not known:
+        if not known and is_binned(family):
+            spec = replace(spec, limit=NO_LIMIT, usual=usual_range(sums))
+        elif not known:
             spec = replace(spec, limit=min(artefact_limit(sums), 1e300) if family else max(artefact_limit(sums), 8.0))
-        sums[self.bursts | ~(np.abs(sums) <= spec.limit)] = np.nan
+        least, _, most = bounds(spec.usual) if spec.usual else (-spec.limit, 0.0, spec.limit)
+        sums[self.bursts | ~((sums >= least) & (sums <= most))] = np.nan
         if not known:
             self._specs[electrode, family, rank] = self._measured(electrode, spec, sums)
         return sums
@@ -171,6 +185,7 @@ class Dataset:
             features=self.features[events],
             position=None,
             components=None,
+            binned=None if self.binned is None else self.binned[:, :, piece],
             levelling=levelling,
         )
 

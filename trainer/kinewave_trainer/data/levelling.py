@@ -21,7 +21,8 @@ def _sizes_and_gains(data: Dataset, bursts: Bools, share: float) -> tuple[tuple[
             (one for one in spans[::-1] if one.stop - one.start >= LEAST_ACTIVE_BINS), data.events_of(electrode)
         )
         own = data.features[last, :wires].sum(axis=1, dtype=np.float64)
-        sizes[channel] = min(float(np.minimum(own, 4 * np.median(own)).mean()), 1e90) or 1.0
+        if len(own):
+            sizes[channel] = min(float(np.minimum(own, 4 * np.median(own)).mean()), 1e90) or 1.0
         for piece, span in zip(data.pieces, spans, strict=True):
             rows = data.event_row[span] - np.int32(piece.start)
             event_gains(rows, data.features[span], wires, sizes[channel], share, bursts[piece], gains[span])

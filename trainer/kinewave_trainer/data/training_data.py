@@ -12,6 +12,7 @@ from kinewave.decoding.scoring import Evaluation, join_evaluations, run_evaluati
 from kinewave.model.spec import Model
 from kinewave.recording.data import Recording
 from kinewave.recording.intention import has_targets, measure_intention, with_intention
+from kinewave.signals.families import Family, is_binned
 from kinewave_trainer.data.binning import build_dataset
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.data.likeness import differences
@@ -51,8 +52,14 @@ class TrainingData:
     uniform_lag: int
     electrodes: list[int]
     """The usable ones, as indices into `data.electrodes`. The best-fitting come first."""
+    plain: dict[int, list[Family]]
+    """For each of those, which of its count and its binned values are usable."""
     intention: dict[str, float] | None = None
     """If the truth is the intention that targets imply, how that was measured."""
+
+    def having(self, family: Family) -> list[int]:
+        """List the electrodes on which a family is usable, the best-fitting first. A waveform goes with its count."""
+        return [one for one in self.electrodes if (family if is_binned(family) else ()) in self.plain[one]]
 
     def tests(self, model: Model) -> list[Evaluation]:
         """Decode each recording from its start, as a service would, and keep the held-out part."""
@@ -92,7 +99,7 @@ class TrainingData:
 
 
 def _bin_ns(recordings: Sequence[Recording], bin_ms: float | None) -> int:
-    counted = [recording.counts_bin_ns for recording in recordings if recording.counts_bin_ns]
+    counted = [recording.own_bin_ns for recording in recordings if recording.own_bin_ns]
     bin_ns = round(bin_ms * MILLISECOND_NS) if bin_ms else max(counted, default=DEFAULT_BIN_NS)
     for recording in recordings:
         recording.check_bins(bin_ns)
@@ -111,9 +118,12 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs, t
     settings = replace(settings, bin_ms=bin_ns / MILLISECOND_NS)
     if settings.equations == "auto":
         bare = [recording.name for recording in recordings if not (recording.layout or recording.feature_count)]
-        if 0 < len(bare) < len(recordings):
-            warn(f"{', '.join(bare)} has no waveforms, so those of the others are not used: this is a counts model")
-        settings = replace(settings, equations="counts" if bare else "joint")
+        unbinned = [recording.name for recording in recordings if not recording.binned_layout]
+        for names, what in ((bare, "waveforms"), (unbinned, "binned values")):
+            if 0 < len(names) < len(recordings):
+                result = ": this is a counts model" if bare and unbinned else ""
+                warn(f"{', '.join(names)} has no {what}, so those of the others are not used{result}")
+        settings = replace(settings, equations="counts" if bare and unbinned else "joint")
     if settings.noise != "constant" and settings.equations != "joint":
         raise KinewaveError("--noise count-dependent is a model of waveform moments, and needs --equations joint")
     for recording in recordings:
@@ -135,5 +145,5 @@ def prepare(recordings: Sequence[Recording], settings: Settings, needs: Needs, t
     excluded |= {int(one): "excluded" for one in settings.exclude.split(",") if one}
     usable, set_aside = screen(data, split.fitted_rows, excluded)
     lag, electrodes = best_uniform_lag(data, usable, split.fitted_rows)
-    check_clock(data, electrodes, split.rows)
-    return TrainingData(settings, recordings, test_rows, data, split, set_aside, lag, electrodes, intention)
+    check_clock(data, [(one, usable[one][0]) for one in electrodes], split.rows)
+    return TrainingData(settings, recordings, test_rows, data, split, set_aside, lag, electrodes, usable, intention)

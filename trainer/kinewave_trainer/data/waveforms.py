@@ -57,7 +57,7 @@ def waveform_inputs(recordings: Sequence[Recording], inputs: Inputs, components:
     else:
         inputs = replace(inputs, features=tuple(f"f{index + 1}" for index in range(last.feature_count)))
     if not inputs.features:
-        raise KinewaveError(f"--equations joint needs waveforms or features, and {last.name} has neither")
+        raise KinewaveError(f"--equations joint needs waveforms, features or binned values, and {last.name} has none")
     for other in recordings:
         if not inputs.accepts(other.layout, other.feature_count):
             found = describe_payload(other.layout, other.feature_count)

@@ -33,17 +33,22 @@ class Candidate:
 
 
 def basic_counts(prepared: TrainingData) -> list[Candidate]:
-    """Return the basic model: each usable electrode's count at the best uniform lag, the best-fitting first."""
-    return [Candidate(electrode, (), prepared.uniform_lag) for electrode in prepared.electrodes]
+    """Return the basic model: each electrode's count, or else a binned value, at the best uniform lag."""
+    return [Candidate(one, prepared.plain[one][0], prepared.uniform_lag) for one in prepared.electrodes]
 
 
 def with_first_moments(counts: Sequence[Candidate], features: Sequence[int]) -> list[Candidate]:
     """Return the first moment of each feature at each count equation's lag, untransformed."""
-    return [Candidate(count.electrode, (feature,), count.lag) for feature in features for count in counts]
+    return [
+        Candidate(count.electrode, (feature,), count.lag)
+        for feature in features
+        for count in counts
+        if not count.family
+    ]
 
 
 def families_of(prepared: TrainingData) -> list[Family]:
-    """Return the waveform families that the settings admit."""
-    return waveform_families(
-        len(prepared.data.inputs.features), prepared.settings.moments, prepared.settings.cross_moments
-    )
+    """Return the families that the data has and the settings admit: the plain ones, and then those of waveforms."""
+    settings, data = prepared.settings, prepared.data
+    moments = waveform_families(len(data.inputs.features), settings.moments, settings.cross_moments)
+    return [family for family in (*data.plain_families, *moments) if prepared.having(family)]

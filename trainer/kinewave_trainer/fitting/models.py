@@ -10,7 +10,7 @@ from kinewave.base.arrays import Floats, Ints
 from kinewave.base.errors import KinewaveError
 from kinewave.model.file import freeze
 from kinewave.model.spec import DecoderKind, Equation, Header, Matrices, Model, output_names
-from kinewave.signals.families import Family
+from kinewave.signals.families import Family, is_binned, waveform_factors
 from kinewave.signals.features import feature_names, grows_with_size
 from kinewave_trainer.algebra import independent, inverse, pseudo_inverse
 from kinewave_trainer.data.dataset import Dataset
@@ -54,9 +54,14 @@ def shrinkage_of(data: Dataset, equations: Sequence[Candidate], model: StateMode
     if model is None:
         return np.zeros(len(equations))
     events = np.diff(data.first_event)
-    quiet = np.maximum(_QUIET_SHARE * np.median(events) / events, 1.0)
+    quiet = np.maximum(_QUIET_SHARE * np.median(events) / np.maximum(events, 1), 1.0)
     return np.array(
-        [quiet[one.electrode] * (model.waveform_shrinkage if one.family else model.shrinkage) for one in equations]
+        [
+            model.shrinkage
+            if is_binned(one.family)
+            else quiet[one.electrode] * (model.waveform_shrinkage if one.family else model.shrinkage)
+            for one in equations
+        ]
     )
 
 
@@ -83,12 +88,18 @@ def assemble(
     signals = {key: index for index, key in enumerate(sorted({one.signal for one, _ in scaled}))}
     inputs, components = data.inputs, data.components
     if inputs.layout and all(
-        feature < len(feature_names(inputs.layout)) for one, _ in scaled for feature in one.family
+        feature < len(feature_names(inputs.layout)) for one, _ in scaled for feature in waveform_factors(one.family)
     ):
         inputs, components = replace(inputs, features=feature_names(inputs.layout)), None  # No bin should pay for them.
+    if not any(is_binned(one.family) for one, _ in scaled):
+        inputs = replace(inputs, binned=None)
+    elif all(is_binned(one.family) for one, _ in scaled):
+        inputs, components = replace(inputs, features=(), layout=None), None
     tracking = patterns = None
     if data.levelling:
-        sized = any(grows_with_size(inputs.features[feature]) for one, _ in scaled for feature in one.family)
+        sized = any(
+            grows_with_size(inputs.features[feature]) for one, _ in scaled for feature in waveform_factors(one.family)
+        )
         tracking, patterns = fit_tracking(data, list(signals), sized)
         matrices = rescaled_outputs(matrices, data.levelling.units)
     header = Header(
@@ -133,13 +144,15 @@ def fit_model(
 ) -> Model:
     """Form the columns of as many equations as the rows can support, and fit them."""
     equations = sorted(equations[: most_equations(len(rows), state_model)], key=stored_order)
-    constant = [equation for equation in equations if not (count_dependent and equation.family)]
+    constant = [equation for equation in equations if not (count_dependent and waveform_factors(equation.family))]
     values, scalings = columns(data, constant, rows)
     states = observed_states(data, state_model or StateModel())[rows]
     states -= (mean := states.mean(axis=0))
     products = values @ values.T / len(rows), values @ states / len(rows)
     formed = Formed(list(zip(constant, scalings, strict=True)), *products, mean, states.T @ states / len(rows))
-    return fit_formed(data, formed, rows, state_model, [one for one in equations if count_dependent and one.family])
+    return fit_formed(
+        data, formed, rows, state_model, [one for one in equations if count_dependent and waveform_factors(one.family)]
+    )
 
 
 def fit_formed(

@@ -1,6 +1,7 @@
 """No search: every electrode, untransformed, at the best uniform lag."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from kinewave.model.spec import Model
 from kinewave_trainer.data.splits import paper_split
@@ -27,8 +28,9 @@ def fit_equations(prepared: TrainingData, equations: Sequence[Candidate]) -> Mod
 
 def _fit(prepared: TrainingData, *_: object) -> Fitted:
     counts = basic_counts(prepared)
+    binned = [replace(one, family=family) for one in counts for family in prepared.plain[one.electrode][1:]]
     moments = with_first_moments(counts, range(len(prepared.data.inputs.features)))
-    return fit_equations(prepared, [*counts, *moments]), []
+    return fit_equations(prepared, [*counts, *binned, *moments]), []
 
 
 METHOD = Method("no search, one lag for all", Needs(lambda data, _: paper_split(data)), _fit)

@@ -31,18 +31,21 @@ class Space:
     validation: CrossValidation
     basic: list[Candidate]
     transforms: tuple[Transform, ...] = PAPER_TRANSFORMS
+    lacking: frozenset[tuple[int, Family]] = frozenset()
+    """The electrodes on which a family is not usable."""
 
 
 def swap_family(space: Space, family: Family) -> Stage:
     """With this family alone, swap each electrode's equation for its best until none changes."""
     validation = space.validation
     data, rows = validation.data, validation.split.rows
-    name = f"swap {family_name(family, data.inputs.features)}"
+    name = f"swap {family_name(family, data.inputs.family_names)}"
     fit_rows = validation.split.fit_rows(validation.split.validated[0])
     whitened = whiten(data.truth[fit_rows])
     pools = {
         basic.electrode: CandidatePool(data, basic.electrode, family, space.transforms, fit_rows, whitened)
         for basic in space.basic[: validation.capacity]
+        if (basic.electrode, family) not in space.lacking
     }
     lag = space.basic[0].lag
     starts = [next(equation for equation in pool.equations if equation.lag == lag) for pool in pools.values()]
@@ -90,7 +93,7 @@ def _prune_beside(shared: tuple[CrossValidation, list[Candidate]], stage: Stage)
 
 
 def paper_search(space: Space, families: Sequence[Family], workers: Workers, progress: Progress) -> list[Stage]:
-    """Run the whole search. The last stage is the result; "prune count" is the optimal count model."""
+    """Run the whole search. The last stage is the result; "prune count" is the optimal model of the first family."""
     stages: list[Stage] = []
 
     def finished(stage: Stage) -> Stage:
@@ -99,7 +102,7 @@ def paper_search(space: Space, families: Sequence[Family], workers: Workers, pro
             progress(str(stage))
         return stage
 
-    swapped = [finished(stage) for stage in workers.map(swap_family, space, [(), *families])]
+    swapped = [finished(stage) for stage in workers.map(swap_family, space, families)]
     counts = finished(pruned(space.validation, replace(swapped[0], name="prune count"), (), workers.threads))
     moments = [stage for stage in swapped[1:] if stage.equations]
     if moments:
@@ -117,11 +120,11 @@ def paper_search(space: Space, families: Sequence[Family], workers: Workers, pro
 
 def space_of(prepared: TrainingData) -> Space:
     """Return the paper's space, as far as the settings allow it."""
-    settings = prepared.settings
+    settings, everyone = prepared.settings, set(prepared.electrodes)
     validation = make_validation(prepared.data, prepared.split, state_model_of(settings))
-    return Space(
-        validation, basic_counts(prepared), PAPER_TRANSFORMS if settings.transform == "any" else (settings.transform,)
-    )
+    transforms = PAPER_TRANSFORMS if settings.transform == "any" else (settings.transform,)
+    lacking = [(one, family) for family in families_of(prepared) for one in everyone - set(prepared.having(family))]
+    return Space(validation, basic_counts(prepared), transforms, frozenset(lacking))
 
 
 def _fit(prepared: TrainingData, workers: Workers, progress: Progress) -> Fitted:

@@ -17,6 +17,8 @@ from kinewave_trainer.workers import checkpoint
 _TRUTH_SHARE = {"velocity": 0.3, "position": 0.0}
 """Against the truth alone, elimination picks the equations whose noise happened to help in the folds. A position
 changes so slowly that its folds hold too few independent errors to pick by at all."""
+_MOST_RISE = 1.1
+"""The folds' risk usually falls. If it rises this far, every equation that is left is needed."""
 _SHARE_A_ROUND = 0.12
 """All are scored again after each round, since an equation matters more once its neighbours have gone."""
 
@@ -31,21 +33,23 @@ def _against_blend(scored: ScoredModel) -> CrossValidation:
 
 
 def eliminated(scored: ScoredModel, keep: int) -> tuple[ScoredModel, Stage]:
-    """Return the model with this many of its equations, and the path to it. `scored` cannot be refitted afterwards."""
+    """Return the model with this many equations, if it can spare the rest, and the path. This uses up `scored`."""
     selection = Selection(_against_blend(scored), scored.equation_set, scored.threads)
     sweep, folds = Sweep(selection, selection.filled, scored.threads), scored.validation.folds
     risks, sizes = [scored.risk], [len(sweep.slots)]
     while True:
         checkpoint()
         rises = sweep.risks().mean(axis=0) - sweep.risk(selection.validation.folds).mean()
-        if len(sweep.slots) <= keep:
+        if len(slots := np.array(sweep.slots)) <= keep:
             break
         count = min(math.ceil(_SHARE_A_ROUND * len(sweep.slots)), len(sweep.slots) - keep)
         sweep.remove_together(np.argsort(rises, kind="stable")[:count])
-        risks.append(float(sweep.risk(folds).mean()))
+        if (risk := float(sweep.risk(folds).mean())) > _MOST_RISE * risks[0]:
+            break
+        risks.append(risk)
         sizes.append(len(sweep.slots))
-    order = np.argsort(sweep.slots)
-    left = scored.of_others(scored.equation_set.only(np.array(sweep.slots)[order]))
+    order = np.argsort(slots)
+    left = scored.of_others(scored.equation_set.only(slots[order]))
     retuned = tune_memory(left)  # Fewer windows overlap less.
     left = retuned if is_real_gain(left.risks, retuned.risks) else left
     return left, Stage("elimination", list(left.equation_set.equations), risks, sizes, rises[order].tolist())

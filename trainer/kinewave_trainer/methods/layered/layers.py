@@ -5,10 +5,13 @@ from itertools import pairwise
 
 from kinewave.base.clock import MILLISECOND_NS
 from kinewave.model.spec import MAX_REACH, Inputs
+from kinewave.signals.families import Family
 from kinewave_trainer.equations.candidates import Candidate
 
 Window = tuple[int, int]
 """A lag and a width, in bins."""
+Plain = tuple[int, Family]
+"""An electrode, and its count or one of its binned values."""
 
 _LADDERS_MS = ((0, 50, 100, 150, 250, 400, 600, 900, 1400, 2000), (0, 100, 250, 600, 1400), (0, 150, 600), (0, 200))
 _WAVEFORM_LADDER_MS = (0, 100, 250, 600)
@@ -27,15 +30,15 @@ def count_windows(bin_ns: int, history_ms: float, most: int) -> list[Window]:
     return next((ladder for ladder in ladders if len(ladder) <= most), ladders[-1])
 
 
-def counts(electrodes: Sequence[int], windows: Sequence[Window]) -> list[Candidate]:
-    """Return the mean count in each window."""
-    return [Candidate(electrode, (), lag, width=width) for electrode in electrodes for lag, width in windows]
+def counts(signals: Sequence[Plain], windows: Sequence[Window]) -> list[Candidate]:
+    """Return the mean count, or binned value, in each window."""
+    return [Candidate(*signal, lag, width=width) for signal in signals for lag, width in windows]
 
 
-def squares(electrodes: Sequence[int], bin_ns: int, reach: int) -> list[Candidate]:
+def squares(signals: Sequence[Plain], bin_ns: int, reach: int) -> list[Candidate]:
     """Return squared rates. Beside the rates themselves, they let each electrode's tuning bend either way."""
     windows = _windows(_SQUARE_LADDER_MS, bin_ns, reach)
-    return [Candidate(electrode, (), lag, "square", width=width) for electrode in electrodes for lag, width in windows]
+    return [Candidate(*signal, lag, "square", width=width) for signal in signals for lag, width in windows]
 
 
 def waveform_layers(electrodes: Sequence[int], inputs: Inputs, reach: int) -> dict[str, list[Candidate]]:

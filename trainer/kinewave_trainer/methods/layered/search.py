@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinewave.base.arrays import Floats
+from kinewave.signals.families import waveform_factors
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.data.splits import sampled
 from kinewave_trainer.data.training_data import TrainingData
@@ -37,8 +38,9 @@ _START = StateModel(memory_s=0.05, noise_scale=2.0, shrinkage=0.3, waveform_shri
 
 def most_equations(prepared: TrainingData) -> int:
     """More would cost each live bin more than they gain, or outnumber the bins that fit them."""
-    wanted = min(max(_USUAL_MOST_EQUATIONS, 5 * len(prepared.electrodes)), _MOST_EQUATIONS)
-    return max(min(wanted, len(prepared.split.rows) // 2), len(prepared.electrodes))
+    plain = sum(map(len, prepared.plain.values()))
+    usual = int(_USUAL_MOST_EQUATIONS * (plain / len(prepared.electrodes)) ** 0.5)
+    return max(min(max(usual, 5 * plain), _MOST_EQUATIONS, len(prepared.split.rows) // 2), plain)
 
 
 def searched_states(data: Dataset) -> Floats:
@@ -54,13 +56,14 @@ class Search:
     ) -> None:
         """`data` is the prepared data, levelled. `states` begins with `searched_states`."""
         self._data, self._split, self._settings = data, prepared.split, prepared.settings
-        self._electrodes, self._most = sorted(prepared.electrodes), most_equations(prepared)
+        self._counted, self._most = sorted(prepared.having(())), most_equations(prepared)
+        self._plain = [(one, family) for one, families in sorted(prepared.plain.items()) for family in families]
         self._workers, self._threads, self._progress = workers, workers.threads, progress
         self._bin_ns = data.inputs.bin_ns
         self.stages: list[Stage] = []
-        most_windows = max(int(0.6 * self._most / len(self._electrodes)), 1)
+        most_windows = max(int(0.6 * self._most / len(self._plain)), 1)
         self._windows = layers.count_windows(self._bin_ns, self._settings.history_ms, most_windows)
-        first = layers.counts(self._electrodes, self._windows[: min(_FIRST_WINDOWS, most_windows)])
+        first = layers.counts(self._plain, self._windows[: min(_FIRST_WINDOWS, most_windows)])
         step = max(
             min(self._windows[0][1], _LONGEST_STEP_NS // self._bin_ns, len(self._split.rows) // _LEAST_FITTED_ROWS), 1
         )
@@ -93,7 +96,7 @@ class Search:
 
     @property
     def _has_waveforms(self) -> bool:
-        return any(equation.family for equation in self.best.equation_set.equations)
+        return any(waveform_factors(equation.family) for equation in self.best.equation_set.equations)
 
     @property
     def _reach(self) -> int:
@@ -103,9 +106,9 @@ class Search:
         """Reach back a window at a time."""
         self._take(tune_memory(descend(self.best, "shrinkage", SHRINKAGES)))
         waiting: list[layers.Window] = []
-        for window in self._windows[len(self.best.equation_set.equations) // len(self._electrodes) :]:
+        for window in self._windows[len(self.best.equation_set.equations) // len(self._plain) :]:
             waiting.append(window)
-            if self._offer(layers.counts(self._electrodes, waiting), "noise_scale", forced=forced):
+            if self._offer(layers.counts(self._plain, waiting), "noise_scale", forced=forced):
                 waiting = []
             elif len(waiting) > 1:
                 break
@@ -114,7 +117,9 @@ class Search:
     def _add_waveforms(self) -> None:
         """Offer each feature's ranks; then, if any has paid, the rest together, since their small gains may add up."""
         passed_over: list[Candidate] = []
-        for name, layer in layers.waveform_layers(self._electrodes, self._data.inputs, self._reach).items():
+        for name, layer in (
+            layers.waveform_layers(self._counted, self._data.inputs, self._reach).items() if self._counted else ()
+        ):
             if self._offer(layer, *([] if self._has_waveforms else ["waveform_shrinkage"])):
                 self._finish(name)
             elif len(self.best.equation_set.equations) + len(passed_over) + len(layer) <= self._most:
@@ -136,7 +141,7 @@ class Search:
     def grow(self, all_counts: bool = False) -> None:
         """Choose the equations. A network can use counts that a linear filter cannot, so it takes them all."""
         self._add_counts(all_counts)
-        if self._offer(layers.squares(self._electrodes, self._bin_ns, self._reach), forced=all_counts):
+        if self._offer(layers.squares(self._plain, self._bin_ns, self._reach), forced=all_counts):
             self._finish("squared rates")
         self._add_waveforms()
         if len(self._data.pieces) > 1:

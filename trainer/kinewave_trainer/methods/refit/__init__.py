@@ -44,7 +44,11 @@ def settings_for_refit(settings: Settings, earlier: Model) -> Settings:
     return Settings(
         decoder=header.decoder,
         target=header.target,
-        equations="sorted" if earlier.needs_units else "joint" if header.inputs.features else "counts",
+        equations="sorted"
+        if earlier.needs_units
+        else "joint"
+        if header.inputs.features or header.inputs.binned
+        else "counts",
         bin_ms=earlier.bin_ns / 1e6,
         preset="default"
         if "state_model" in header.provenance or header.tracking or header.decoder == "dkf"

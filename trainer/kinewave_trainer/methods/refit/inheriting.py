@@ -48,6 +48,8 @@ def _old_spread(data: Dataset, earlier: Model, one: Candidate) -> float:
     """Work out what a model with no levels would have divided a signal by. A variance goes with the rate."""
     now, events = data.spec(*one.signal), data.events_of(one.electrode)
     rate_hz = (events.stop - events.start) * 1e9 / (len(data.truth) * data.inputs.bin_ns)
+    if now.usual:
+        return now.spread + now.floor
     then_hz = earlier.trained_channels[now.channel].get("rate_hz") if now.unit is None else None
     spread = now.spread * float(np.sqrt((then_hz or rate_hz) / rate_hz))
     return spread + floor_of(spread, then_hz or rate_hz)

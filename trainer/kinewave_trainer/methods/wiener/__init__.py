@@ -38,7 +38,7 @@ def _kinds(penalty: str, transform: str) -> Sequence[Transform]:
 def _fit(prepared: TrainingData, _: Workers, progress: Progress) -> Fitted:
     data, split, name = prepared.data, prepared.split, prepared.settings.penalty
     electrodes = sorted(prepared.electrodes)
-    terms = Terms(data, electrodes, [(), *families_of(prepared)], _kinds(name, prepared.settings.transform), split.rows)
+    terms = Terms(data, electrodes, families_of(prepared), _kinds(name, prepared.settings.transform), split.rows)
     spread = data.truth[split.rows].std(axis=0)
     spread[spread == 0] = 1.0
     truth = data.truth / spread

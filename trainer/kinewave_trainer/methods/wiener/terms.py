@@ -7,6 +7,7 @@ import numpy as np
 
 from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.signals.families import Family
+from kinewave.signals.ranges import bounds
 from kinewave.signals.transforms import Transform
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.data.scaling import centre_and_scale, floored, standardised
@@ -22,7 +23,8 @@ def _term(data: Dataset, electrode: int, family: Family, kind: Transform, rows: 
     if kind == "spline":
         seen = signal[rows][np.abs(signal[rows]) > 0]
         knot = float(np.median(seen)) if len(seen) else 0.0
-        reach = data.spec(electrode, family).limit + abs(knot)
+        spec = data.spec(electrode, family)
+        reach = (abs(bounds(spec.usual)[2]) or 1.0 if spec.usual else spec.limit) + abs(knot)
         equation = replace(equation, knots=(knot, knot + reach), values=(0.0, reach))
     return equation, transformed(signal, kind, equation.knots, equation.values)
 

@@ -1,0 +1,1 @@
+"""From voltage to threshold crossings and spike-band power, for files and live sources alike."""
