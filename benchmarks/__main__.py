@@ -6,7 +6,6 @@ import sys
 NAMES = (
     "bin_cost",
     "sweep",
-    "search",
     "scaling",
     "latency",
     "throughput",

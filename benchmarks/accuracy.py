@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +22,13 @@ from benchmarks.measuring import simulated, table
 from kinewave.base.arrays import Floats
 from kinewave.recording.accuracy import accuracy, figure
 from kinewave.recording.data import Recording
-from kinewave_trainer import Settings, train
+from kinewave_trainer import Settings
 from kinewave_trainer.training import run_training
 
 Peer = Callable[[Floats, Floats, Floats, float], Floats]
 """Training counts, training states, the counts to decode, and one setting, to estimates."""
+WINDOW_EDGES, SQUARED_WINDOWS = (0, 1, 2, 3, 5, 8, 12, 18, 28, 40), 7
+"""In bins. At 50 ms, they reach back 2 s as the default's do."""
 
 
 def lagged(counts: Floats, lags: Sequence[int]) -> Floats:
@@ -35,6 +38,18 @@ def lagged(counts: Floats, lags: Sequence[int]) -> Floats:
 def ridge(counts: Floats, states: Floats, later: Floats, penalty: float) -> Floats:
     inputs = lagged(np.vstack([counts, later]), range(13)).reshape(len(counts) + len(later), -1)
     return Ridge(penalty * len(counts) * counts.var()).fit(inputs[: len(counts)], states).predict(inputs[len(counts) :])
+
+
+def windowed_ridge(counts: Floats, states: Floats, later: Floats, penalty: float) -> Floats:
+    """Ridge on the default search's own kind of windows, and their squares."""
+    sums = np.cumsum(np.pad(np.vstack([counts, later]) / counts.std(axis=0), ((WINDOW_EDGES[-1], 0), (0, 0))), axis=0)
+    back = [sums[WINDOW_EDGES[-1] - edge : len(sums) - edge] for edge in WINDOW_EDGES]
+    means = [
+        (a - b) / (stop - start) for (a, b), (start, stop) in zip(pairwise(back), pairwise(WINDOW_EDGES), strict=True)
+    ]
+    inputs = np.hstack([*means, *((one + 1) ** 2 for one in means[:SQUARED_WINDOWS])])
+    inputs /= inputs[: len(counts)].std(axis=0)
+    return Ridge(penalty * len(counts)).fit(inputs[: len(counts)], states).predict(inputs[len(counts) :])
 
 
 def neural_decoding_wiener(counts: Floats, states: Floats, later: Floats, history: float) -> Floats:
@@ -62,7 +77,8 @@ PEERS: dict[str, tuple[Peer, Sequence[float]]] = {
     "Neural-Decoding Kalman": (neural_decoding_kalman, (0, 1, 2, 3, 5, 8)),
     "ezmsg-learn Kalman": (ezmsg_learn, (0, 1, 2, 3, 5, 8)),
     "Neural-Decoding Wiener": (neural_decoding_wiener, (4, 8, 13)),
-    "scikit-learn ridge": (ridge, (0.01, 0.1, 0.3, 1.0)),
+    "scikit-learn ridge, 13 lags": (ridge, (0.001, 0.01, 0.1, 0.3, 1.0)),
+    "scikit-learn ridge, windows and squares": (windowed_ridge, (0.01, 0.1, 0.3, 1.0, 3.0)),
 }
 
 
@@ -80,10 +96,13 @@ def peer_rows(recording: Recording, bin_ns: int, unusable: set[int]) -> Iterator
     """The Kalman peers get position and acceleration as states too, as their own examples do."""
     (segment,) = recording.segments
     truth, events, cut = recording.truth("velocity", bin_ns), segment.events, recording.row_at(0.8, bin_ns)
-    counts = np.zeros((len(truth), events.channel.max() + 1))
+    counts = np.zeros((len(truth), events.channel.max(initial=0) + 1))
     np.add.at(counts, (events.time_ns // bin_ns - segment.start_ns // bin_ns, events.channel), 1)
     counts = counts[:, sorted(set(recording.events_by_channel()) - unusable)]
-    states = np.hstack([truth, recording.truth("position", bin_ns), np.diff(truth, axis=0, prepend=np.nan)])
+    if segment.binned:
+        counts = np.hstack([counts, segment.binned.values.reshape(len(truth), -1)])
+    position = [] if segment.kinematics.position is None else [recording.truth("position", bin_ns)]
+    states = np.hstack([truth, *position, np.diff(truth, axis=0, prepend=np.nan)])
     mean, p, inner = np.nanmean(states[:cut], axis=0), truth.shape[1], 3 * cut // 4
     counts, states = counts - counts[:cut].mean(axis=0), np.nan_to_num(states - mean)
     for name, (peer, grid) in PEERS.items():
@@ -117,6 +136,7 @@ def rows(recording: Recording) -> Iterator[list[str]]:
         ours["--equations counts"] = recording, Settings(equations="counts")
         ours["default, waveforms shuffled"] = shuffled(recording), Settings()
         ours["--equations sorted"] = recording, Settings(equations="sorted")
+        ours["default"] = ours.pop("default")  # Last, since the peers go by what it sets aside.
     # Without trials, every preset holds out the same last 20%.
     for name, (data, settings) in ours.items():
         data = replace(data, segments=tuple(replace(one, trials_ns=one.trials_ns[:0]) for one in data.segments))
@@ -125,9 +145,8 @@ def rows(recording: Recording) -> Iterator[list[str]]:
         seconds, test, model = time.perf_counter() - start, training.test, training.model
         scores, delay = test.summary(), delay_ms(test.truth, test.values, model.bin_ns)
         yield [f"Kinewave {name}", figure(scores["r2"]), f"{delay:.0f}", f"{scores['coverage']:.1%}", f"{seconds:.0f}"]
-    counted = train(recording, Settings(equations="counts", search="none"))
     # Dead and duplicated channels would crash the peers, so they are spared those that we set aside.
-    yield from peer_rows(recording, model.bin_ns, set(map(int, counted.header.provenance["set_aside"])))
+    yield from peer_rows(recording, model.bin_ns, set(map(int, model.header.provenance["set_aside"])))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-SWEEP_BINS = 6000
+SWEEP_BINS, TRIAL_BINS = 6000, 120
 
 
 def sweep_seconds(equations: int, *, direct: bool = False, bins: int = 3) -> float:
@@ -30,3 +30,17 @@ def sweep_seconds(equations: int, *, direct: bool = False, bins: int = 3) -> flo
                 states[left_out] = 0.95 * states[left_out] + gain @ (observed[kept] - loading[kept] @ states[left_out])
             taken.append(time.perf_counter() - start)
     return min(taken) * SWEEP_BINS
+
+
+def shared_sweep_seconds(equations: int) -> float:
+    """The fair baseline. Gains depend only on a bin's place in its trial, so all trials share them and run together."""
+    trials, rng = SWEEP_BINS // TRIAL_BINS, np.random.default_rng(0)
+    gains, loading = rng.normal(size=(equations * 3, equations)) / equations**2, rng.normal(size=(equations, 3))
+    states, observed = np.zeros((equations, 3, trials)), rng.normal(size=(equations, trials))
+    with threadpool_limits(1):
+        start = time.perf_counter()
+        for _ in range(TRIAL_BINS):
+            feedback = (gains @ loading).reshape(equations, 3, 3)
+            states = 0.95 * states - feedback @ states + (gains @ observed).reshape(equations, 3, trials)
+        filtering = time.perf_counter() - start
+    return sweep_seconds(equations) * TRIAL_BINS / SWEEP_BINS + filtering

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 import kinewave
 from benchmarks.measuring import FIGURES, interleaved, simulated, table
-from benchmarks.short_cut import SWEEP_BINS, sweep_seconds
+from benchmarks.short_cut import SWEEP_BINS, shared_sweep_seconds, sweep_seconds
 from kinewave_trainer import Settings
 from kinewave_trainer.data.training_data import TrainingData, prepare
 from kinewave_trainer.equations.candidates import basic_counts, with_first_moments
@@ -28,17 +28,21 @@ def our_seconds(prepared: TrainingData, equations: int) -> float:
 
 
 def main() -> None:
-    prepared = prepare([kinewave.read_recording(simulated())], Settings(preset="paper"), METHOD.needs)
+    with open_workers() as workers:
+        prepared = prepare(
+            [kinewave.read_recording(simulated())], Settings(preset="paper"), METHOD.needs, workers.threads
+        )
     seconds = {
         "direct inversion": [sweep_seconds(size, direct=True, bins=1 + 200 // size) for size in SIZES],
         "the paper's short cut": [sweep_seconds(size) for size in SIZES],
+        "the short cut, gains shared by trials": [shared_sweep_seconds(size) for size in SIZES],
         "Kinewave": [our_seconds(prepared, size) for size in SIZES],
     }
     table(
-        ["N", "Direct inversion (s)", "Short cut (s)", "Kinewave (s)", "Short cut / Kinewave"],
+        ["N", "Kinewave (s)", "Shared gains / Kinewave", "Short cut / Kinewave", "Direct inversion / Kinewave"],
         [
-            [size, f"{direct:.0f}", f"{short:.0f}", f"{ours:.4f}", f"{short / ours:,.0f}"]
-            for size, direct, short, ours in zip(SIZES, *seconds.values(), strict=True)
+            [size, f"{ours:.4f}", *(f"{one / ours:,.0f}" for one in others[::-1])]
+            for size, *others, ours in zip(SIZES, *seconds.values(), strict=True)
         ],
     )
     figure = Figure(figsize=(6, 3.6), layout="constrained")

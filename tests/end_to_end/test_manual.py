@@ -174,6 +174,13 @@ def test_the_experiment_day(tmp_path):
         assert not reader.unread
 
 
+def test_from_voltage_to_a_moving_cursor(tmp_path):
+    with closing(Reader("docs/voltage.md", tmp_path)) as reader:
+        _, _, trained, _, steered = reader.follow("From voltage to a moving cursor")
+    assert "Held-out score" in trained
+    assert int(re.search(r"under brain control.*\nSuccess +(\d+)%", steered)[1]) > 60, steered
+
+
 def test_the_python_page(tmp_path):
     with closing(Reader("docs/python.md", tmp_path)) as reader:
         assert float(reader.follow("Python and the public surface")[0]) > 0.2

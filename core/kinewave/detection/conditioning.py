@@ -3,13 +3,14 @@
 Each sample takes the same steps in the same order however the samples are cut into blocks, so the output is the same.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.signal import butter
 
 from kinewave.base.arrays import Array
 from kinewave.base.compiled import fused_inner, kernel
+from kinewave.base.errors import KinewaveError
 from kinewave.detection.settings import GROUP, Recipe
 
 _INT16_RAIL = 32760.0
@@ -18,72 +19,88 @@ _STUCK_S, _BLANK_S = 0.0005, 0.02
 """A value that repeats for this long is at some other rail. The filter then rings for less than this."""
 _TINY = np.float32(1e-15)
 """Keeps a silent channel's filter out of subnormal numbers, which are many times slower."""
+_PASS = (1, 0, 0, 1, 0, 0)
+"""A section that changes nothing."""
 SILENT_POWER = 1e-24
 
 
-class _State(NamedTuple):
-    sections: Array
-    memory: Array
-    """sections × 2 × channels."""
-    gains: Array
-    origin: Array
-    """Each channel's first sample, which is taken off so that its offset does not set the filter ringing."""
-    previous: Array
-    repeats: Array
-    blank: Array
-    """For how many more samples each channel is not to be believed."""
-    clipped: Array
-    """How many samples of each were saturated or not finite."""
-    stuck_after: np.int32
-    blank_for: np.int32
+_ROWS, _LANES = 8, 32
+"""Channels go through this many at a time. With a fixed width and one array for their state, each loop is a few
+vector instructions, and all of it stays in the fastest cache."""
+_VALUE, _GAIN, _ORIGIN, _PREVIOUS, _REPEATS, _BLANK, _CLIPPED, _MEMORY = range(0, 8 * _LANES, _LANES)
+"""Where each part of that state begins. A channel's origin is its first sample, which is taken off so that its offset
+does not set the filter ringing. Its blank is for how many more samples it is not to be believed."""
 
 
 @fused_inner
-def _screen(state: _State, raw: Array, rail: np.float32, out: Array) -> None:
-    previous, repeats, blank, clipped = state.previous, state.repeats, state.blank, state.clipped
-    zero, one, stuck_after, blank_for = np.int32(0), np.int32(1), state.stuck_after, state.blank_for
-    for at in range(len(out)):
-        out[at] = np.float32(raw[at])
-    for at in range(len(out)):
-        value, run = out[at], min(np.int32(repeats[at] + one), stuck_after)
-        run = run if (value == previous[at]) & (value != np.float32(0)) else zero
-        repeats[at] = run if abs(value) < rail else stuck_after
-        previous[at] = value if abs(value) < np.float32(1e15) else previous[at]
-    for at in range(len(out)):
-        is_bad = repeats[at] >= stuck_after
-        blank[at] = blank_for if is_bad else max(np.int32(blank[at] - one), zero)
-        clipped[at] += one if is_bad else zero
+def _screen(own: Array, rail: np.float32, stuck_after: np.float32, blank_for: np.float32, tiny: np.float32) -> None:
+    zero, one = np.float32(0), np.float32(1)
+    for at in range(_LANES):
+        value, previous, run = own[_VALUE + at], own[_PREVIOUS + at], own[_REPEATS + at]
+        run = run + one if (value == previous) & (value != zero) else zero
+        run = run if (abs(value) < rail) & (run < stuck_after) else stuck_after
+        value = value if abs(value) < np.float32(1e15) else previous
+        own[_REPEATS + at], own[_PREVIOUS + at], blank = run, value, own[_BLANK + at]
+        own[_BLANK + at] = blank_for if run == stuck_after else blank - one if blank > zero else zero
+        own[_CLIPPED + at] += one if run == stuck_after else zero
+        own[_VALUE + at] = (value - own[_ORIGIN + at]) * own[_GAIN + at] + tiny
 
 
 @fused_inner
-def _section(coefficients: Array, first: Array, second: Array, values: Array) -> None:
-    b0, b1, b2, a1, a2 = coefficients[0], coefficients[1], coefficients[2], coefficients[4], coefficients[5]
-    for at in range(len(values)):
-        value = values[at]
-        values[at] = result = b0 * value + first[at]
-        first[at] = b1 * value - a1 * result + second[at]
-        second[at] = b2 * value - a2 * result
+def _section(k: Any, value: np.float32, first: np.float32, second: np.float32) -> tuple[Any, Any, Any]:
+    """Take one step of a second-order section, and return its result and its new memory."""
+    result = k[0] * value + first
+    return result, k[1] * value - k[3] * result + second, k[2] * value - k[4] * result
 
 
 @fused_inner
-def _filter_row(state: _State, sample: int, values: Array, blanked: Array) -> None:
-    previous, origin, gains, blank = state.previous, state.origin, state.gains, state.blank
-    tiny = _TINY if sample & 8 else -_TINY
-    for at in range(len(values)):
-        values[at] = (previous[at] - origin[at]) * gains[at] + tiny
-    for section in range(len(state.sections)):
-        _section(state.sections[section], state.memory[section, 0], state.memory[section, 1], values)
-    for at in range(len(values)):
-        blanked[at] = blank[at] > 0
-    for at in range(len(values)):
-        values[at] = np.float32(0) if blank[at] > 0 else values[at]
+def _coefficients(row: Array) -> tuple[Any, ...]:
+    return row[0], row[1], row[2], row[4], row[5]
+
+
+@fused_inner
+def _four_sections(sections: Array, own: Array, memory: Array) -> None:
+    """Four in one loop keep the value in a register from each to the next."""
+    a, b = _coefficients(sections[0]), _coefficients(sections[1])
+    c, d = _coefficients(sections[2]), _coefficients(sections[3])
+    for at in range(_LANES):
+        value, memory[at], memory[at + _LANES] = _section(a, own[_VALUE + at], memory[at], memory[at + _LANES])
+        value, memory[at + 2 * _LANES], memory[at + 3 * _LANES] = _section(
+            b, value, memory[at + 2 * _LANES], memory[at + 3 * _LANES]
+        )
+        value, memory[at + 4 * _LANES], memory[at + 5 * _LANES] = _section(
+            c, value, memory[at + 4 * _LANES], memory[at + 5 * _LANES]
+        )
+        value, memory[at + 6 * _LANES], memory[at + 7 * _LANES] = _section(
+            d, value, memory[at + 6 * _LANES], memory[at + 7 * _LANES]
+        )
+        own[_VALUE + at] = value
+
+
+@fused_inner
+def _filter_lanes(
+    own: Array, sections: Array, limits: Array, first: int, raw: Array, out: Array, blanked: Array, start: int
+) -> None:
+    width, zero = min(raw.shape[1] - start, _LANES), np.float32(0)
+    for row in range(len(raw)):
+        given, values, marks = raw[row][start:], out[row][start:], blanked[row][start:]
+        for at in range(width):
+            own[_VALUE + at] = given[at]
+        _screen(own, limits[0], limits[1], limits[2], _TINY if (first + row) & 8 else -_TINY)
+        for section in range(0, len(sections), 4):
+            _four_sections(sections[section:], own, own[_MEMORY + 2 * _LANES * section :])
+        for at in range(width):
+            values[at] = zero if own[_BLANK + at] > zero else own[_VALUE + at]
+        for at in range(width):
+            marks[at] = own[_BLANK + at] > zero
 
 
 @kernel
-def _filter(state: _State, raw: Array, rail: np.float32, first: int, out: Array, blanked: Array) -> None:
-    for row in range(len(raw)):
-        _screen(state, raw[row], rail, out[row])
-        _filter_row(state, first + row, out[row], blanked[row])
+def _filter(state: Array, sections: Array, limits: Array, first: int, raw: Array, out: Array, blanked: Array) -> None:
+    for row in range(0, len(raw), _ROWS):
+        given, values, marks = raw[row : row + _ROWS], out[row : row + _ROWS], blanked[row : row + _ROWS]
+        for lanes in range(len(state)):
+            _filter_lanes(state[lanes], sections, limits, first + row, given, values, marks, lanes * _LANES)
 
 
 @fused_inner
@@ -112,38 +129,36 @@ class Conditioner:
 
     def __init__(self, recipe: Recipe, hz: float, gains_uv: Array, weights: tuple[tuple[float, ...], ...] = ()) -> None:
         recipe.check_rate(hz)
-        sections, size = butter(recipe.order, recipe.edges_hz, "bandpass", output="sos", fs=hz), len(gains_uv)
-        floats, counts = np.zeros((2, size), np.float32), np.zeros((3, size), np.int32)
-        self._state = _State(
-            sections.astype(np.float32),
-            np.zeros((len(sections), 2, size), np.float32),
-            np.array(gains_uv, np.float32),
-            floats[0],
-            floats[1],
-            counts[0],
-            counts[1],
-            counts[2],
-            np.int32(max(round(_STUCK_S * hz), 12)),
-            np.int32(_BLANK_S * hz),
-        )
+        sections = butter(recipe.order, recipe.edges_hz, "bandpass", output="sos", fs=hz)
+        self._sections = np.array([*sections, *[_PASS] * (-len(sections) % 4)], np.float32)
+        self._size, waits = len(gains_uv), (max(round(_STUCK_S * hz), 12), round(_BLANK_S * hz))
+        self._state = np.zeros((-(-self._size // _LANES), _MEMORY + 2 * _LANES * len(self._sections)), np.float32)
+        self._limits = {
+            np.int16: np.array([_INT16_RAIL, *waits], np.float32),
+            np.float32: np.array([1e15, *waits], np.float32),
+        }
+        self._put(_GAIN, gains_uv)
         self._weights = np.zeros((-(-len(weights) // GROUP), GROUP, GROUP), np.float32)
         for at, own in enumerate(weights):
             self._weights[at // GROUP, at % GROUP, : len(own)] = own
         self._is_median, self._samples = recipe.reference == "median", 0
 
+    def _put(self, part: int, values: Array) -> None:
+        self._state[:, part : part + _LANES].flat[: self._size] = values
+
     def take_clipped(self) -> Array:
         """Return how many of each channel's samples were saturated or not finite, since this was last asked."""
-        clipped = self._state.clipped.astype(np.int64)
-        self._state.clipped[:] = 0
-        return clipped
+        clipped = self._state[:, _CLIPPED : _CLIPPED + _LANES]
+        counts, clipped[:] = clipped.astype(np.int64).ravel()[: self._size], 0
+        return counts
 
     def filter(self, raw: Array, out: Array, blanked: Array) -> None:
         """Write the next samples (int16 or float32, samples × channels) to `out`, in microvolts."""
-        if not self._samples:
-            self._state.origin[:] = self._state.previous[:] = np.where(np.abs(raw[0]) < 1e15, raw[0], 0)
-        _filter(
-            self._state, raw, np.float32(_INT16_RAIL if raw.dtype == np.int16 else 1e15), self._samples, out, blanked
-        )
+        if raw.shape[1] != self._size:
+            raise KinewaveError(f"a block has {raw.shape[1]} channels, not {self._size}")
+        for part in () if self._samples else (_ORIGIN, _PREVIOUS):
+            self._put(part, np.where(np.abs(raw[0]) < 1e15, raw[0], 0))
+        _filter(self._state, self._sections, self._limits[raw.dtype.type], self._samples, raw, out, blanked)
         self._samples += len(raw)
 
     def reference(self, values: Array) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinewave.base.arrays import Array, Ints
-from kinewave.base.clock import JUMP_NS, SECOND_NS, ticks_to_ns
+from kinewave.base.clock import JUMP_NS, SECOND_NS
 from kinewave.base.compiled import inner, kernel
 from kinewave.detection.conditioning import SILENT_POWER, Conditioner, as_samples
 from kinewave.detection.settings import Detection
@@ -35,6 +35,18 @@ class _Scan(NamedTuple):
     trough: int
     refractory: int
     delay: int
+    ids: Array
+    origin: int
+    hz: float
+
+
+@kernel
+def _tick_ns(tick: int, hz: float) -> int:
+    """Round one tick as `ticks_to_ns` does."""
+    rate = int(hz)
+    if rate != hz:
+        return round(tick / hz * SECOND_NS)
+    return tick // rate * SECOND_NS + (tick % rate * SECOND_NS + rate // 2) // rate
 
 
 @inner
@@ -61,17 +73,17 @@ def _look(scan: _Scan, sample: int, blanked: Array) -> None:
 
 
 @kernel
-def _scan(scan: _Scan, first: int, blanked: Array, troughs: Ints, columns: Ints, snippets: Array) -> int:
-    """Look at the samples that lie `delay` before these new ones. Return how many events they hold."""
-    found, words = 0, scan.crossed.view(np.uint64)
+def _scan(scan: _Scan, first: int, blanked: Array, found: int, time_ns: Ints, channels: Array, snippets: Array) -> int:
+    """Look at the samples that lie `delay` before these new ones. Add their events to those found, and count all."""
+    words = scan.crossed.view(np.uint64)
     for row in range(max(scan.delay - first, 0), len(blanked)):
         sample = first + row - scan.delay
         _look(scan, sample, blanked[row])
         for word in range(len(words)):
             for at in range(8 * word, 8 * word + 8 if words[word] else 0):
                 if scan.crossed[at] and not blanked[row, at] and sample - scan.last[at] >= scan.refractory:
-                    scan.last[at], columns[found] = sample, at
-                    troughs[found] = _cut(scan, at, sample, snippets[found])
+                    scan.last[at], channels[found] = sample, scan.ids[at]
+                    time_ns[found] = _tick_ns(scan.origin + _cut(scan, at, sample, snippets[found]), scan.hz)
                     found += 1
     return found
 
@@ -112,10 +124,13 @@ class Detector:
             trough,
             refractory,
             delay,
+            np.array(detection.channels, np.uint16),
+            first_sample,
+            float(self._hz),
         )
-        self._blanked, most = np.empty((rows // 2, size), np.uint8), (rows // 2 // refractory + 1) * size
-        self._found = np.empty(most, np.int64), np.empty(most, np.int64), np.empty((most, samples), np.float32)
-        self._ids, self._origin, self._bin_ns = np.array(detection.channels, np.uint16), first_sample, bin_ns
+        self._blanked, self._most_at_once = np.empty((rows // 2, size), np.uint8), (rows // 2 // refractory + 1) * size
+        self._found = [np.empty(0, np.int64), np.empty(0, np.uint16), np.empty((0, samples), np.float32)]
+        self._size, self._origin, self._bin_ns, self._count = size, first_sample, bin_ns, 0
         self._taken = self._bin_start = 0
         self.start_ns = self._time_ns(0)
         self._bin = self.start_ns // bin_ns
@@ -131,9 +146,7 @@ class Detector:
         return self._scan.delay / self._hz
 
     def _time_ns(self, sample: int) -> int:
-        """As `ticks_to_ns` rounds, but quick for one."""
-        tick, rate = self._origin + sample, int(self._hz)
-        return (tick * SECOND_NS + rate // 2) // rate if rate == self._hz else round(tick / self._hz * SECOND_NS)
+        return _tick_ns(self._origin + sample, self._scan.hz)
 
     def _first_sample_of(self, number: int) -> int:
         edge_ns = number * self._bin_ns
@@ -155,7 +168,7 @@ class Detector:
         self._bin_start, self._bin_stop = stop, self._first_sample_of(self._bin + 1)
         return power
 
-    def _run(self, block: Array, found: list[list[Array]], power: list[Array]) -> None:
+    def _run(self, block: Array, power: list[Array]) -> None:
         scan, rows = self._scan, len(self._scan.ring)
         while len(block):
             at = self._taken % rows
@@ -163,8 +176,9 @@ class Detector:
             values, blanked = scan.ring[at : at + size], self._blanked[:size]
             self._conditioner.filter(block[:size], values, blanked)
             self._conditioner.reference(values)
-            if count := _scan(scan, self._taken, blanked, *self._found):
-                found.append([column[:count].copy() for column in self._found])
+            if len(self._found[0]) < (room := self._count + self._most_at_once):
+                self._found = [np.resize(column, (2 * room, *column.shape[1:])) for column in self._found]
+            self._count = _scan(scan, self._taken, blanked, self._count, *self._found)
             block, self._taken = block[size:], self._taken + size
             if self._taken == self._bin_stop + scan.delay:
                 power.append(self._close_bin(self._bin_stop))
@@ -172,22 +186,19 @@ class Detector:
     def push(self, block: Array, first_sample: int) -> Detected:
         """Take samples × channels, in the source's own units. Samples that were skipped are blanked."""
         assert self.follows_on(first_sample)
-        found, power = [[column[:0] for column in self._found]], list[Array]()
+        power, self._count = list[Array](), 0
         while skipped := min(first_sample - self._origin - self._taken, len(self._blanked)):
-            self._run(as_samples(np.full((skipped, len(self._ids)), np.nan, np.float32)), found, power)
+            self._run(as_samples(np.full((skipped, self._size), np.nan, np.float32)), power)
             self._conditioner.take_clipped()
             self.dropped += skipped
-        self._run(as_samples(block), found, power)
+        self._run(as_samples(block), power)
         self.clipped += self._conditioner.take_clipped()
-        troughs, columns, snippets = map(np.concatenate, zip(*found, strict=True))
-        time_ns = ticks_to_ns(troughs + self._origin, self._hz)
-        events = Events(time_ns, self._ids[columns], Snippets.of(snippets[:, None], self._layout.hz))
+        time_ns, channels, snippets = (column[: self._count].copy() for column in self._found)
+        events = Events(time_ns, channels, Snippets.of(snippets[:, None], self._layout.hz))
         until_ns = min(self._time_ns(max(self._taken - self._scan.delay, 0)), (self._bin + 1) * self._bin_ns - 1)
-        return Detected(events, np.array(power, np.float32).reshape(-1, len(self._ids)), until_ns)
+        return Detected(events, np.array(power, np.float32).reshape(-1, self._size), until_ns)
 
     def last_power(self) -> Array:
         """Return a row for the bin that is still open at the end of a file, if it has any samples."""
         stop = self._taken - self._scan.delay
-        return np.array([self._close_bin(stop)] if stop > self._bin_start else [], np.float32).reshape(
-            -1, len(self._ids)
-        )
+        return np.array([self._close_bin(stop)] if stop > self._bin_start else [], np.float32).reshape(-1, self._size)
