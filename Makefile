@@ -10,7 +10,8 @@ demo: $(VENV)/installed
 	$(BIN)/kinewave demo
 
 test: lint
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q core trainer service clients  # The tests start hundreds of processes.
+	$(BIN)/python -m pytest -n 3 --dist loadfile
 	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest tests/end_to_end/test_stored_files.py
 
 quick: lint

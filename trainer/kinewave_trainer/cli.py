@@ -103,7 +103,7 @@ def train(
             "Set aside": "; ".join(f"channel {name} ({why})" for name, why in provenance["set_aside"].items()),
             "Held-out score": _score_line(provenance["test"], model.outputs),
             "Basic count model": provenance["basic_test"] and _score_line(provenance["basic_test"], model.outputs),
-            "By recording": len(loaded) > 1 and ", ".join(map(figure, provenance["test_by_recording"])),
+            "By recording": ", ".join(map(figure, provenance["test_by_recording"])) if len(loaded) > 1 else None,
         }
     )
 

@@ -27,9 +27,9 @@ _LOOKED_AT_BINS, _TIMES_NOISE = 120, 2.0
 class SampleForwarder(Reporter):
     """Call `begin` for each connection to a source, `samples` as they come, and `estimates` every few milliseconds."""
 
-    def __init__(self, rig: Rig, recipe: Recipe) -> None:
+    def __init__(self, rig: Rig, recipe: Recipe, is_live: bool = True) -> None:
         super().__init__()
-        self._rig, self._recipe = rig, recipe
+        self._rig, self._recipe, self._is_live = rig, recipe, is_live
         self._source: Source | None = None
         self._stage: Detector | Averager | None = None
         self._detection: Detection | None = None
@@ -111,7 +111,7 @@ class SampleForwarder(Reporter):
 
     def _check_rate(self, source: Source, sample: int) -> None:
         now = time.monotonic()
-        if self._counted and now > self._counted[0] + _LOOK_S:
+        if self._is_live and self._counted and now > self._counted[0] + _LOOK_S:
             hz, self._counted = (sample - self._counted[1]) / (now - self._counted[0]), None
             if abs(hz / source.hz - 1) > _RATE_TOLERANCE:
                 self.report(

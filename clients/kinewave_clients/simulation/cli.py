@@ -87,7 +87,10 @@ def rig(
                 hand if hand or no_hand else None,
             )
     reaches = [reach for reach in task.reaches if reach.by_brain] or task.reaches
-    summary = {"control": "brain" if any(reach.by_brain for reach in reaches) else "hand", **summarise(reaches)}
+    summary = {
+        "control": "brain" if any(reach.by_brain for reach in reaches) else "no" if no_hand else "hand",
+        **summarise(reaches),
+    }
     if as_json:
         print_json({**summary, "failed_channels": array.failing, "reaches": [vars(reach) for reach in task.reaches]})
         return

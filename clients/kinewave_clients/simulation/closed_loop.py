@@ -39,7 +39,7 @@ def as_events(rig: Rig) -> Sender:
 
 def as_voltage(rig: Rig, channels: int, rng: np.random.Generator) -> Sender:
     """Turn them into voltage, and send that as a bridge does."""
-    amplifier, out = Amplifier(channels, rng), SampleForwarder(rig, Recipe())
+    amplifier, out = Amplifier(channels, rng), SampleForwarder(rig, Recipe(), is_live=False)
     out.begin(Source(LAYOUT.hz, tuple(range(1, channels + 1))))
 
     def send(number: int, events: Events) -> bool:

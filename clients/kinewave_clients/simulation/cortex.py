@@ -4,8 +4,9 @@ Rates are exponential in direction, speed and position, each neuron leads the ha
 noise is shared across the array, and waveforms overlap. None of that is in the decoder's model.
 """
 
+from itertools import accumulate
+
 import numpy as np
-from scipy.signal import lfilter
 
 from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.recording.layout import Layout
@@ -86,5 +87,5 @@ def slow_noise(steps: int, step_s: float, rng: np.random.Generator, last: Floats
     """Draw the shared factors (steps × factors), of unit variance, carrying on from `last` if given."""
     keep = np.exp(-step_s / _SLOW_NOISE_S)
     start = rng.normal(size=_SLOW_FACTORS) if last is None else last
-    shocks = rng.normal(size=(steps, _SLOW_FACTORS))
-    return np.asarray(lfilter([np.sqrt(1 - keep**2)], [1, -keep], shocks, axis=0, zi=keep * start[None])[0])
+    shocks = np.sqrt(1 - keep**2) * rng.normal(size=(steps, _SLOW_FACTORS))
+    return np.array(list(accumulate(shocks, lambda before, shock: shock + keep * before, initial=start))[1:])

@@ -81,8 +81,6 @@ def detect(
         check_output(file, raw, reading.kinematics, reading.trials, like)
     if output.suffix.lower() not in (".npz", ".nwb"):
         raise KinewaveError(f"cannot write {output}: its name must end in .npz or .nwb")
-    if reading.kinematics and not reading.kinematics.exists():
-        raise KinewaveError(f"{reading.kinematics}: no such file")
     bin_ns, stored = bin_width_ns(bin_ms), _stored(like, recipe) if like else None
 
     def find(folder: Path, request: Request) -> Contents:

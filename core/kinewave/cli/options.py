@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from kinewave.base.errors import KinewaveError, warn
-from kinewave.formats import read_events, read_recording, with_movement
+from kinewave.formats import check_movement, read_events, read_recording, with_movement
 from kinewave.formats.contents import Contents
 from kinewave.formats.request import Request
 from kinewave.recording.data import Recording
@@ -78,8 +78,10 @@ class Reading:
 
     def join(self, path: Path, make: Callable[[Request], Contents], has_movement: bool) -> Recording:
         """Make a recording's contents in some other way, and give them their movement."""
-        request = Request(**self._corrections())
-        return with_movement(path, make(request), request, **self._movement(), has_movement=has_movement)
+        request, picks = Request(**self._corrections()), self._movement()
+        if source := self.kinematics or (path if has_movement else None):
+            check_movement(source, Request(**self._corrections()), picks["velocity"], picks["position"])
+        return with_movement(path, make(request), request, **picks, has_movement=has_movement)
 
     def read_what_can_be(self, path: Path) -> Recording:
         """Read a recording. If its own movement cannot be read, say why and go on without it."""

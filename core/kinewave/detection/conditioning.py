@@ -6,7 +6,6 @@ Each sample takes the same steps in the same order however the samples are cut i
 from typing import Any
 
 import numpy as np
-from scipy.signal import butter
 
 from kinewave.base.arrays import Array
 from kinewave.base.compiled import fused_inner, kernel
@@ -128,6 +127,8 @@ class Conditioner:
     """The filter, and then the reference. A channel that saturates is blanked: zero, and marked as such."""
 
     def __init__(self, recipe: Recipe, hz: float, gains_uv: Array, weights: tuple[tuple[float, ...], ...] = ()) -> None:
+        from scipy.signal import butter  # It takes a second to load, which bridges of events can spare.
+
         recipe.check_rate(hz)
         sections = butter(recipe.order, recipe.edges_hz, "bandpass", output="sos", fs=hz)
         self._sections = np.array([*sections, *[_PASS] * (-len(sections) % 4)], np.float32)

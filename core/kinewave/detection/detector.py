@@ -129,7 +129,7 @@ class Detector:
             float(self._hz),
         )
         self._blanked, self._most_at_once = np.empty((rows // 2, size), np.uint8), (rows // 2 // refractory + 1) * size
-        self._found = [np.empty(0, np.int64), np.empty(0, np.uint16), np.empty((0, samples), np.float32)]
+        self._found: list[Array] = [np.empty(0, np.int64), np.empty(0, np.uint16), np.empty((0, samples), np.float32)]
         self._size, self._origin, self._bin_ns, self._count = size, first_sample, bin_ns, 0
         self._taken = self._bin_start = 0
         self.start_ns = self._time_ns(0)

@@ -2,6 +2,7 @@
 
 import itertools
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -145,6 +146,12 @@ def read_recording(
     )
     given = kinematics, trials, velocity, position, clock_offset_s, keep_jumps
     return with_movement(path, _contents(path, request), request, *given)
+
+
+def check_movement(path: Path, request: Request, velocity: Sequence[str], position: Sequence[str]) -> None:
+    """Fail before a long job, not after it, if a file's movement cannot be read."""
+    with warnings.catch_warnings(action="ignore"), _movement(path, request) as found:
+        found.pick(velocity, position, request, clocks=2)  # With several, it asks less of the times.
 
 
 def with_movement(

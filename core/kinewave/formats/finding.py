@@ -58,4 +58,6 @@ def find_format(path: Path) -> tuple[ModuleType, Path]:
         if path.is_dir() and open_ephys.spike_files(path):
             return open_ephys, path
     known = ", ".join(suffix for suffix in _MODULES if suffix not in nsx.SUFFIXES)
-    raise KinewaveError(f"it is not a kind of recording that Kinewave reads ({known})")
+    raise KinewaveError(
+        f"it is not a kind of recording that Kinewave reads ({known}); for voltage, see `kinewave detect`"
+    )

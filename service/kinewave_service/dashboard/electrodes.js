@@ -35,7 +35,7 @@ function describe(channel) {
 
 function renderInspected() {
   const channel = store.channels.find(({ id }) => id === inspected);
-  $("inspected").hidden = !channel;
+  $("inspected").hidden = !channel || isBinnedOnly();
   showPath($("inspected"), channel && pathOf(channel));
   setText($("electrode-detail"), channel ? describe(channel) : "");
 }

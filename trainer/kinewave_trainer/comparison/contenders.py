@@ -1,5 +1,7 @@
 """Fit every model of the paper's two accuracy figures, and a shuffled control, on one recording."""
 
+import itertools
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -149,6 +151,10 @@ def compare(recording: Recording, settings: Settings, workers: Workers, progress
         jobs += [
             partial(run, partial(_searched, name), _changed(one, decoder=decoder)) for name, one in variants.items()
         ]
-    contenders = [contender for found in workers.together(jobs) for contender in found]
-    contenders += [one for name in OWN_MODELS for one in _own(recording, settings, name, workers, progress)]
+    own = (_own(recording, settings, name, workers, progress) for name in OWN_MODELS)
+    contenders, began, parts = [], time.monotonic(), len(jobs) + len(OWN_MODELS)
+    for done, found in enumerate(itertools.chain(workers.together(jobs), own), 1):
+        contenders += found
+        left_s = (time.monotonic() - began) * (parts / done - 1)
+        progress(f"{done} of {parts} searches are done; about {left_s:.0f} s are left")
     return Comparison(prepared, contenders, notes)
