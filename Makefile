@@ -11,7 +11,7 @@ demo: $(VENV)/installed
 
 test: lint
 	$(BIN)/python -m compileall -q core trainer service clients  # The tests start hundreds of processes.
-	$(BIN)/python -m pytest -n 3 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest tests/end_to_end/test_stored_files.py
 
 quick: lint

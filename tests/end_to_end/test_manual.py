@@ -87,7 +87,8 @@ class Reader:
                 self.service = self._serving.enter_context(running_service(self.folder, *arguments, cwd=self.folder))
                 return ""
             case ["kinewave", "rig", *arguments]:
-                arguments = ["rig", *arguments, "--ingest", self.service.ingest, "--channels", CHANNELS, "--speed=max"]
+                arguments = ["rig", *arguments, "--ingest", self.service.ingest, "--speed=max"]
+                arguments += [] if "--channels" in arguments else ["--channels", CHANNELS]
                 if "--seconds" not in arguments:
                     return self._steering.enter_context(self._until_ctrl_c(arguments))
             case ["kinewave", "replay", *arguments]:

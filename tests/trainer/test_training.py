@@ -132,7 +132,7 @@ def test_a_test_fraction_of_zero_trains_on_everything(tmp_path):
         ({"start_time": 1000.0}, {}, "do not overlap"),
         ({"counts": np.ones((3000, 3))}, {}, "no channel is usable"),
         ({"counts": np.arange(120).reshape(40, 3)}, {}, "at least 60"),
-        ({}, {"equations": "joint"}, "needs waveforms or features"),
+        ({}, {"equations": "joint"}, "needs waveforms, features or binned values"),
         ({}, {"equations": "sorted"}, "needs sort labels"),
         ({}, {"target": "position"}, "no position"),
         ({}, {"bin_ms": 16}, "multiple of that"),

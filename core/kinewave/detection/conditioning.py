@@ -102,6 +102,13 @@ def _filter(state: Array, sections: Array, limits: Array, first: int, raw: Array
             _filter_lanes(state[lanes], sections, limits, first + row, given, values, marks, lanes * _LANES)
 
 
+@kernel
+def _move_clipped(state: Array, counts: Array) -> None:
+    for at in range(len(counts)):
+        counts[at] += int(state[at // _LANES, _CLIPPED + at % _LANES])
+        state[at // _LANES, _CLIPPED + at % _LANES] = 0.0
+
+
 @fused_inner
 def _mix(weights: Array, given: Array, out: Array) -> None:
     """`weights` has a row for each of `given`, and both have a multiple of 4."""
@@ -147,11 +154,9 @@ class Conditioner:
     def _put(self, part: int, values: Array) -> None:
         self._state[:, part : part + _LANES].flat[: self._size] = values
 
-    def take_clipped(self) -> Array:
-        """Return how many of each channel's samples were saturated or not finite, since this was last asked."""
-        clipped = self._state[:, _CLIPPED : _CLIPPED + _LANES]
-        counts, clipped[:] = clipped.astype(np.int64).ravel()[: self._size], 0
-        return counts
+    def move_clipped(self, counts: Array) -> None:
+        """Add how many of each channel's samples were saturated or not finite, since this was last done."""
+        _move_clipped(self._state, counts)
 
     def filter(self, raw: Array, out: Array, blanked: Array) -> None:
         """Write the next samples (int16 or float32, samples × channels) to `out`, in microvolts."""

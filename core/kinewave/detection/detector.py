@@ -1,8 +1,7 @@
 """The streaming detector: blocks of voltage in, and events with their snippets and each bin's power out."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,8 +72,11 @@ def _look(scan: _Scan, sample: int, blanked: Array) -> None:
 
 
 @kernel
-def _scan(scan: _Scan, first: int, blanked: Array, found: int, time_ns: Ints, channels: Array, snippets: Array) -> int:
+def _scan(
+    parts: tuple[Any, ...], first: int, blanked: Array, found: int, time_ns: Ints, channels: Array, snippets: Array
+) -> int:
     """Look at the samples that lie `delay` before these new ones. Add their events to those found, and count all."""
+    scan = _Scan(*parts)  # numba takes a plain tuple far faster than a named one.
     words = scan.crossed.view(np.uint64)
     for row in range(max(scan.delay - first, 0), len(blanked)):
         sample = first + row - scan.delay
@@ -88,8 +90,18 @@ def _scan(scan: _Scan, first: int, blanked: Array, found: int, time_ns: Ints, ch
     return found
 
 
-@dataclass(frozen=True)
-class Detected:
+@kernel
+def _mean_squares(squares: Array, spoiled: Array, samples: int) -> Array:
+    """Return the open bin's power, and empty it."""
+    power = np.empty(len(squares), np.float32)
+    for at in range(len(power)):
+        mean = squares[at] / samples
+        power[at] = np.nan if spoiled[at] else mean if mean > SILENT_POWER else 0.0
+        squares[at] = spoiled[at] = 0
+    return power
+
+
+class Detected(NamedTuple):
     """What some samples gave."""
 
     events: Events
@@ -160,10 +172,7 @@ class Detector:
         return 0 <= first_sample - self._origin - self._taken <= JUMP_NS / SECOND_NS * self._hz
 
     def _close_bin(self, stop: int) -> Array:
-        scan = self._scan
-        power = scan.squares / (stop - self._bin_start)
-        power = np.where(scan.spoiled, np.nan, power * (power > SILENT_POWER)).astype(np.float32)
-        scan.squares[:] = scan.spoiled[:] = 0
+        power = _mean_squares(self._scan.squares, self._scan.spoiled, stop - self._bin_start)
         self._bin += 1
         self._bin_start, self._bin_stop = stop, self._first_sample_of(self._bin + 1)
         return power
@@ -178,7 +187,7 @@ class Detector:
             self._conditioner.reference(values)
             if len(self._found[0]) < (room := self._count + self._most_at_once):
                 self._found = [np.resize(column, (2 * room, *column.shape[1:])) for column in self._found]
-            self._count = _scan(scan, self._taken, blanked, self._count, *self._found)
+            self._count = _scan(scan[:], self._taken, blanked, self._count, *self._found)
             block, self._taken = block[size:], self._taken + size
             if self._taken == self._bin_stop + scan.delay:
                 power.append(self._close_bin(self._bin_stop))
@@ -189,10 +198,10 @@ class Detector:
         power, self._count = list[Array](), 0
         while skipped := min(first_sample - self._origin - self._taken, len(self._blanked)):
             self._run(as_samples(np.full((skipped, self._size), np.nan, np.float32)), power)
-            self._conditioner.take_clipped()
+            self._conditioner.move_clipped(np.zeros_like(self.clipped))
             self.dropped += skipped
         self._run(as_samples(block), power)
-        self.clipped += self._conditioner.take_clipped()
+        self._conditioner.move_clipped(self.clipped)
         time_ns, channels, snippets = (column[: self._count].copy() for column in self._found)
         events = Events(time_ns, channels, Snippets.of(snippets[:, None], self._layout.hz))
         until_ns = min(self._time_ns(max(self._taken - self._scan.delay, 0)), (self._bin + 1) * self._bin_ns - 1)

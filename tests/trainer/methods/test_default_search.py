@@ -35,7 +35,11 @@ def prepared(recording):
 def equations(prepared):
     windows = layers.count_windows(prepared.data.inputs.bin_ns, 2000, 5)
     ranks = [Candidate(1, (feature,), 2, width=5, rank=rank) for feature in (0, 4, 6) for rank in (1, 2)]
-    return [*layers.counts(range(3), windows), *layers.squares([0], prepared.data.inputs.bin_ns, 30), *ranks]
+    return [
+        *layers.counts([(one, ()) for one in range(3)], windows),
+        *layers.squares([(0, ())], prepared.data.inputs.bin_ns, 30),
+        *ranks,
+    ]
 
 
 def filtered(transition, process_noise, prior, loading, noise, observed):
