@@ -96,6 +96,9 @@ def draw(ours: Floats, bare: Floats) -> None:
     for name, trips in (("bare pyzmq echo", bare), ("Kinewave", ours)):
         axes.hist(trips, edges, alpha=0.6, label=name)
     axes.set(xscale="log", yscale="log", xlabel="round trip (µs)", ylabel="bins")
+    ticks = [tick for tick in (100, 200, 500, 1000, 2000, 5000, 10_000, 20_000) if edges[0] <= tick <= edges[-1]]
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.set_xticks([], minor=True)
     axes.legend(frameon=False)
     figure.savefig(FIGURES / "latency.png", dpi=110)
 
