@@ -68,7 +68,8 @@ def test_a_fresh_service_reproduces_every_estimate(service, rig, spikes, tmp_pat
     for step, change in enumerate(changes):
         change()
         received += rig.play(messages[100 + 35 * step : 135 + 35 * step])
-    received += rig.play(spikes.shifted(10**12).messages()[:30])
+    # A new segment, but within the stall time: whether an older bin is too old depends on the wall clock.
+    received += rig.play(spikes.shifted(30 * 10**9).messages()[:30])
 
     # A stream that only a counts model can decode, which the next model ends once it has stalled.
     control.activate(counts_model.id)
