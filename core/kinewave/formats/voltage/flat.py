@@ -13,14 +13,17 @@ _LOOKED_AT, _STRIDES, _CLEAR_DIP = 1 << 14, 1100, 0.8
 
 def _likelier_count(values: Array, channels: int) -> int | None:
     """A channel changes little from one sample to the next, so values differ least at the true number of channels."""
-    values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+    values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0).astype(float)
     most = min(max(2 * channels + 2, _STRIDES), len(values) // 4)
     if most <= channels + 1:
         return None
     size = min(len(values) - most, _LOOKED_AT)
-    change = np.array([np.abs(values[step : step + size] - values[:size]).mean(dtype=float) for step in range(most)])
-    best = 2 + int(change[2:-1].argmin())
-    return best if change[best] < _CLEAR_DIP * min(change[best - 1], change[best + 1], change[channels]) else None
+    for measure in (np.abs, np.square):  # Where the noise is white, only spikes show it, and squares weigh them.
+        change = np.array([measure(values[step : step + size] - values[:size]).mean() for step in range(most)])
+        best = 2 + int(change[2:-1].argmin())
+        if change[best] < _CLEAR_DIP * min(change[best - 1], change[best + 1], change[channels]):
+            return best
+    return None
 
 
 def open_flat(path: Path, channels: int, hz: float, dtype: str, gain_uv: float) -> Voltage:
