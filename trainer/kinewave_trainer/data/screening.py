@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from kinewave.base.arrays import Floats, Ints
+from kinewave.base.arrays import Bools, Floats, Ints
 from kinewave.base.errors import KinewaveError, warn
 from kinewave.model.spec import MAX_LAG
 from kinewave.signals.families import Family
@@ -44,9 +44,11 @@ def _flaw(values: Floats, family: Family, seconds: float) -> str | None:
     return None if np.ptp(known) else "constant"
 
 
-def _screen_family(data: Dataset, family: Family, rows: Ints, excluded: Mapping[int, str]) -> dict[int, str | None]:
+def _screen_family(
+    data: Dataset, family: Family, rows: Ints, calm: Bools, excluded: Mapping[int, str]
+) -> dict[int, str | None]:
     """Return, for each electrode, why this signal of it is not worth modelling, if it is not."""
-    seconds, calm = len(rows) * data.inputs.bin_ns / 1e9, ~array_artefacts(data)[0][rows]
+    seconds = len(rows) * data.inputs.bin_ns / 1e9
     reasons: dict[int, str | None] = {}
     active: list[int] = []
     units = np.empty((len(data.electrodes), len(rows)), np.float32)
@@ -70,7 +72,8 @@ def _screen_family(data: Dataset, family: Family, rows: Ints, excluded: Mapping[
 def screen(data: Dataset, rows: Ints, excluded: Mapping[int, str]) -> tuple[dict[int, list[Family]], dict[str, str]]:
     """Return the electrodes worth modelling, each with its sound plain families, and why each of the others is not."""
     reasons = {str(channel): "dead" for channel in _dead(data)}
-    flaws = {family: _screen_family(data, family, rows, excluded) for family in data.plain_families}
+    calm = ~array_artefacts(data)[0][rows]
+    flaws = {family: _screen_family(data, family, rows, calm, excluded) for family in data.plain_families}
     usable = {}
     for electrode, name in enumerate(map(_name, data.electrodes)):
         if sound := [family for family, own in flaws.items() if not own[electrode]]:

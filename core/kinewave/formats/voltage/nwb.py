@@ -9,9 +9,9 @@ from kinewave.base.errors import KinewaveError
 from kinewave.formats.nwb import channel_numbers
 from kinewave.formats.nwb_file import all_of
 from kinewave.formats.request import Request
-from kinewave.formats.voltage.source import Voltage, in_blocks
+from kinewave.formats.voltage.source import SPIKE_BAND_HZ, Voltage, in_blocks
 
-_LEAST_HZ, _STAMPS = 5000.0, 10_001
+_STAMPS = 10_001
 
 
 def _rate(series: Any) -> float:
@@ -26,7 +26,7 @@ def open_nwb(pynwb: Any, file: Any, wanted: str | None) -> Voltage:
     """Open the one series that is fast enough to hold spikes, or the one that is named."""
     every = all_of(file, pynwb.ecephys.ElectricalSeries)
     every = [one for one in every if not isinstance(one, pynwb.ecephys.SpikeEventSeries)]
-    fitting = [one for one in every if one.name == wanted or (not wanted and _rate(one) >= _LEAST_HZ)]
+    fitting = [one for one in every if one.name == wanted or (not wanted and _rate(one) >= SPIKE_BAND_HZ)]
     if len(fitting) != 1:
         names = ", ".join(one.name for one in every) or "none"
         raise KinewaveError(f"pick its series of spike-band voltage with --stream, from: {names}")

@@ -8,6 +8,8 @@ import numpy as np
 from kinewave.base.arrays import Array, Floats
 
 _VALUES_AT_ONCE = 1 << 22
+SPIKE_BAND_HZ = 5000.0
+"""A slower stream is passed over when the user names none."""
 MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "microvolts": 1.0, "mv": 1e3, "millivolts": 1e3, "v": 1e6, "volts": 1e6}
 
 Blocks = Iterator[tuple[int, Array]]

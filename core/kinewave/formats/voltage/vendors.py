@@ -12,9 +12,8 @@ import numpy as np
 from kinewave.base.arrays import Array
 from kinewave.base.errors import KinewaveError, import_extra
 from kinewave.formats.electrodes import channel_of
-from kinewave.formats.voltage.source import MICROVOLTS, Blocks, Voltage, in_blocks
+from kinewave.formats.voltage.source import MICROVOLTS, SPIKE_BAND_HZ, Blocks, Voltage, in_blocks
 
-_LEAST_HZ = 5000.0
 _NOT_NEURAL = re.compile(r"sync|adc|aux|supply|digital|dac|stim|dc amplifier|nidq|\.lf$", re.IGNORECASE)
 _INTAN_PORT = 128
 
@@ -54,7 +53,7 @@ def _stream(reader: Any, path: Path, wanted: str | None) -> int:
         fitting = [
             at
             for at in fitting
-            if channels["sampling_rate"][channels["stream_id"] == streams["id"][at]][0] >= _LEAST_HZ
+            if channels["sampling_rate"][channels["stream_id"] == streams["id"][at]][0] >= SPIKE_BAND_HZ
         ]
         fitting = [
             at for at in fitting if names[at].split("#")[-1] in (path.parent.name, path.stem[-len(names[at]) :])
