@@ -33,7 +33,7 @@ def _forget_if_stale(function: Callable[..., Any], folder: Path) -> None:
 
 
 def _compile(function: Function, **options: object) -> Function:
-    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **{"forceinline": False, **options})(function)
     if options.get("cache"):
         _forget_if_stale(function, Path(compiled.stats.cache_path))
     return cast("Function", compiled)
@@ -42,6 +42,11 @@ def _compile(function: Function, **options: object) -> Function:
 def kernel(function: Function) -> Function:
     """Compile on first call, cache on disk, and release the GIL."""
     return _compile(function, cache=True, nogil=True)
+
+
+def bare_kernel(function: Function) -> Function:
+    """As `kernel`, but it cannot allocate, and so counts no references in its loops."""
+    return _compile(function, cache=True, nogil=True, _nrt=False)
 
 
 def summing_kernel(function: Function) -> Function:
@@ -60,6 +65,16 @@ def inner(function: Function) -> Function:
     Without reference counts and a Python wrapper, it compiles and runs several times faster.
     """
     return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=False)
+
+
+def inlined(function: Function) -> Function:
+    """As `inner`, for a few lines that run for each event or value. A call would pass every array field by field."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=False, forceinline=True)
+
+
+def summing_inlined(function: Function) -> Function:
+    """As `inlined`, with the freedom of `summing_kernel`."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=_SIMD_SUMS, forceinline=True)
 
 
 def summing_inner(function: Function) -> Function:

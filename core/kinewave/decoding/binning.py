@@ -42,17 +42,17 @@ def accumulate(bins: Bins, time_ns: Ints, channel: Array, features: Array) -> No
             continue
         last_ns = max(last_ns, time_ns[event])
         row = (open_row if ahead_ns < bins.bin_ns else open_row + ahead_ns // bins.bin_ns) & _MASK
-        electrode = electrodes[channel[event]] if channel[event] < len(electrodes) else -1
-        if electrode < 0:
+        if channel[event] >= len(electrodes) or electrodes[channel[event]] < 0:
             unknown += 1
             counts[row, counts.shape[1] - 2] += 1
             continue
+        electrode = np.uint32(electrodes[channel[event]])
         counts[row, electrode] += 1
         if bins.wires:
             bins.sizes[row, electrode] += relative_size(features, event, bins.wires, bins.trained_size[electrode])
         load_event(shares, features, event, bins.gains[row, electrode] if bins.wires else 1.0)
         for signal in range(first_signal[electrode], first_signal[electrode + 1]):
-            ring[row, signal] += event_share(shares, signal)
+            ring[row, signal] += event_share(shares, np.uint64(signal))
     bins.clock[LAST_EVENT_NS] = last_ns
     counts[open_row & _MASK, counts.shape[1] - 1] += late
     bins.counters[EVENTS] += len(time_ns)

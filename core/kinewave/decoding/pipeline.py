@@ -1,16 +1,14 @@
 """The whole compiled path, from a message's bytes to estimates, in one call."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from numba.experimental import structref
 
-from kinewave.base.arrays import Array, Floats
+from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.base.clock import LIMIT_NS, RESET_NS
-from kinewave.base.compiled import inner, kernel
+from kinewave.base.compiled import bare_kernel, inlined, inner
+from kinewave.base.pinning import bound, unpinned, viewed
 from kinewave.decoding.binning import accumulate, extend_sums, mask_artefacts, observe, open_next, remove_baseline
 from kinewave.decoding.filtering import restart, update_covariance, update_state
 from kinewave.decoding.guarding import judge, leave_out
@@ -37,9 +35,10 @@ from kinewave.decoding.state import (
     Tracker,
 )
 from kinewave.decoding.tracking import level
-from kinewave.recording.layout import FLOAT32_SNIPPETS, INT16_SNIPPETS
+from kinewave.recording.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave.signals.features import Extractor, extract_features
 
+EVENTS_AT_ONCE = 128
 NEEDS_SCHEDULING = -1
 """`advance` changed nothing: the message jumps, spans many bins, or is malformed."""
 
@@ -55,37 +54,44 @@ class Pipeline(NamedTuple):
     network: Network
     filter: Filter
     extractor: Extractor
-    wires: int
-    samples: int
-    feature_count: int
+    snippets: Array
+    features: Array
+    """Both are room for `EVENTS_AT_ONCE` events, in float32."""
     out: Floats
     """A row for each bin that a call closes: its number, p values, the p × p covariance and its reason."""
 
 
-@structref.register
-class _BoxType(numba.types.StructRef):  # type: ignore[misc]
-    """Holds a `Pipeline` on the compiled side, so that a call unboxes one pointer, not forty arrays."""
-
-
-class _Box(structref.StructRefProxy):  # type: ignore[misc]
-    """The Python handle of a `_BoxType`."""
-
-
-structref.define_proxy(_Box, _BoxType, ["pipeline"])
-
-
-@kernel
-def _box(pipeline: Pipeline) -> Any:
-    return _Box(pipeline)
+@inner
+def _all_finite(values: Array) -> bool:
+    finite = True
+    for index in range(len(values)):
+        finite &= abs(values[index]) < np.inf
+    return finite
 
 
 @inner
-def _copy_finite(given: Array, out: Array) -> bool:
-    finite = True
-    for index in range(len(given)):
-        out[index] = given[index]
-        finite &= abs(given[index]) < np.inf
-    return finite
+def _fill(given: Array, first: int, out: Array) -> None:
+    """Copy rows, from this one on, out of a flat array."""
+    part, flat = given[first * (out.size // len(out)) :], out.flat
+    for index in range(out.size):
+        flat[index] = part[index]
+
+
+@inlined
+def _take_events(pipeline: Pipeline, time_ns: Ints, channel: Array, payload: bytes, kind: int) -> None:
+    """Add events to their bins, as many at a time as there is room for."""
+    for first in range(0, len(time_ns), EVENTS_AT_ONCE):
+        own = channel[first : first + EVENTS_AT_ONCE]
+        snippets, features = pipeline.snippets[: len(own)], pipeline.features[: len(own)]
+        if kind == INT16_SNIPPETS:
+            _fill(viewed(payload, np.int16), first, snippets)
+        elif kind == FLOAT32_SNIPPETS:
+            _fill(viewed(payload, np.float32), first, snippets)
+        else:
+            _fill(viewed(payload, np.float32), first, features)
+        if NO_PAYLOAD < kind < FEATURES:
+            extract_features(pipeline.extractor, snippets, own, features)
+        accumulate(pipeline.bins, time_ns[first : first + EVENTS_AT_ONCE], own, features)
 
 
 @inner
@@ -99,14 +105,16 @@ def _write(state: Filter, closed_bin: int, reason: int, out: Floats) -> None:
             out[1 + p + a * p + b] = state.covariance[a, b]
 
 
-@inner
+@inlined
 def _estimate(pipeline: Pipeline) -> None:
     """Step the decoder by the open bin."""
     bins, columns, network, state = pipeline.bins, pipeline.columns, pipeline.network, pipeline.filter
     observe(columns, bins, state.j)
     leave_out(pipeline.guard, columns)
     remove_baseline(columns)
-    multiply(columns.weights, columns.observed, network.inputs if len(network.hidden) else state.y)
+    multiply(
+        columns.weights, columns.narrow_weights, columns.observed, network.inputs if len(network.hidden) else state.y
+    )
     if len(network.hidden):
         read_out(network, bins.clock[OPEN_ROW], state.y)
     if not state.settled[0]:
@@ -116,18 +124,20 @@ def _estimate(pipeline: Pipeline) -> None:
         bins.counters[RESTARTS] += 1
 
 
-@kernel
-def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int, binned: bytes) -> int:
+@bare_kernel
+def _advance(
+    like: Any, address: int, times: bytes, channels: bytes, payload: bytes, kind: int, until_ns: int, binned: bytes
+) -> int:
     """Take in one message's columns, whose lengths must agree, and return how many bins closed."""
-    pipeline = box.pipeline
+    pipeline = unpinned(like, address)
     bins = pipeline.bins
     clock = bins.clock
-    time_ns, channel = np.frombuffer(times, np.int64), np.frombuffer(channels, np.uint16)
+    time_ns, channel = viewed(times, np.int64), viewed(channels, np.uint16)
     n = len(time_ns)
     earliest, latest = time_ns[0] if n else until_ns, until_ns
     for event in range(n):
         earliest, latest = min(earliest, time_ns[event]), max(latest, time_ns[event])
-    given_rows, row_size = np.frombuffer(binned, np.float32), pipeline.intake.place[-1]
+    given_rows, row_size = viewed(binned, np.float32), pipeline.intake.place[-1]
     first_given = until_ns // bins.bin_ns - len(given_rows) // row_size
     if len(given_rows):
         earliest = min(earliest, first_given * bins.bin_ns)
@@ -138,26 +148,16 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
         return NEEDS_SCHEDULING
     if until_ns < (clock[UNTIL_NS] - RESET_NS if clock[STARTED] else earliest):
         return NEEDS_SCHEDULING
+    room = pipeline.snippets.size if NO_PAYLOAD < kind < FEATURES else pipeline.features.size
+    if len(payload) != n * (room // EVENTS_AT_ONCE) * (2 if kind == INT16_SNIPPETS else 4):
+        return NEEDS_SCHEDULING
+    if kind != INT16_SNIPPETS and not _all_finite(viewed(payload, np.float32)):
+        return NEEDS_SCHEDULING
 
-    if kind == INT16_SNIPPETS:
-        counts = np.frombuffer(payload, np.int16)
-        values = np.empty(len(counts), np.float32)
-        for index in range(len(counts)):
-            values[index] = counts[index]
-    else:
-        given = np.frombuffer(payload, np.float32)
-        values = np.empty(len(given), np.float32)
-        if not _copy_finite(given, values):
-            return NEEDS_SCHEDULING
-    if kind in (INT16_SNIPPETS, FLOAT32_SNIPPETS):
-        features = np.empty((n, pipeline.feature_count), np.float32)
-        extract_features(pipeline.extractor, values.reshape((n, pipeline.wires, pipeline.samples)), channel, features)
-    else:
-        features = values.reshape((n, pipeline.feature_count))
     if not clock[STARTED]:
         clock[STARTED], clock[OPEN_BIN], clock[UNTIL_NS], clock[LAST_EVENT_NS] = 1, open_bin, until_ns, -LIMIT_NS
         bins.counters[SEGMENTS] += 1
-    accumulate(bins, time_ns, channel, features)
+    _take_events(pipeline, time_ns, channel, payload, kind)
 
     bins.counters[STEPS_BACK] += until_ns < clock[UNTIL_NS]
     clock[UNTIL_NS] = max(clock[UNTIL_NS], until_ns)
@@ -181,18 +181,9 @@ def _advance(box: Any, times: bytes, channels: bytes, payload: bytes, kind: int,
     return int(closing)
 
 
-Advance = Callable[[Any, bytes, bytes, bytes, int, int, bytes], int]
+Advance = Callable[[bytes, bytes, bytes, int, int, bytes], int]
 
 
-@cache
-def _entry_point(box_type: Any) -> Advance:
-    """Return the compiled function itself, since dispatching on types would cost more than a bin does."""
-    raw, number = numba.typeof(b""), numba.int64
-    compiled: Advance = _advance.compile((box_type, raw, raw, raw, number, number, raw))  # type: ignore[attr-defined]
-    return compiled
-
-
-def compile_pipeline(pipeline: Pipeline) -> tuple[Advance, Any]:
-    """Return `advance`, and the first argument that makes it work on this pipeline."""
-    box = _box(pipeline)
-    return _entry_point(numba.typeof(box)), box
+def compile_pipeline(pipeline: Pipeline) -> Advance:
+    """Return `_advance` for this pipeline."""
+    return bound(_advance, pipeline, b"", b"", b"", 0, 0, b"")

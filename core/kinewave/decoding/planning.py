@@ -7,6 +7,7 @@ import numpy as np
 
 from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.base.clock import JUMP_NS
+from kinewave.decoding.network import narrowed
 from kinewave.decoding.state import (
     COUNTERS,
     KALMAN,
@@ -196,12 +197,15 @@ def _lay_out_network(model: Model) -> Network:
         np.zeros((0, 0, 0)) if matrices.deep is None else matrices.deep.copy(),
     )
     networks, second_width, first_width = deep.shape
+    deep = deep.reshape(networks * second_width, first_width)
     rows, longest = taps.max(axis=0, initial=0).tolist()
     return Network(
         taps=taps,
         past=np.zeros((1 << longest.bit_length(), rows + 1)),
         hidden=hidden,
         deep=deep,
+        narrow_hidden=narrowed(hidden),
+        narrow_deep=narrowed(deep),
         readout=_given(matrices.readout, (0, 0)),
         inputs=np.ones(hidden.shape[1]),
         first=np.ones((networks, first_width)),
@@ -234,7 +238,8 @@ def lay_out(model: Model, disabled: Collection[int] = ()) -> Plan:
         observed=np.zeros(len(equations)),
         baseline=np.zeros(len(equations)),
         baseline_rate=np.array([share_per_bin(model.header.baseline_s, model.bin_ns)]),
-        weights=matrices.weights[:, order].copy(order="C"),
+        weights=(weights := matrices.weights[:, order].copy(order="C")),
+        narrow_weights=narrowed(weights[: 0 if matrices.hidden is None else None]),
         loading=_given(matrices.loading, (len(order), q))[order],
         information=_given(matrices.information, (q, q)),
     )

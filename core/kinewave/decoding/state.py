@@ -190,6 +190,8 @@ class Columns(NamedTuple):
     """One number: the share of each observation that joins its baseline."""
     weights: Floats
     """q × N; for a network, m × N."""
+    narrow_weights: Array
+    """For a network, as `narrowed` gives them."""
     loading: Floats
     """N × q; only `per_event` equations read it."""
     information: Floats
@@ -203,6 +205,9 @@ class Network(NamedTuple):
     """A ring of the first inputs, for the taps."""
     hidden: Floats
     deep: Floats
+    """The rows of every network, end to end."""
+    narrow_hidden: Array
+    narrow_deep: Array
     readout: Floats
     inputs: Floats
     """This and the two below end in a 1, for the biases."""

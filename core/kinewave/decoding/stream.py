@@ -1,8 +1,8 @@
 """The streaming decoder that `decode`, `evaluate` and the service share."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from kinewave.base.arrays import Array, Bools, Floats, Ints
 from kinewave.base.clock import LIMIT_NS, bin_centres_ns
 from kinewave.base.errors import KinewaveError
 from kinewave.decoding import filtering, tracking
-from kinewave.decoding.pipeline import Pipeline, compile_pipeline
+from kinewave.decoding.pipeline import EVENTS_AT_ONCE, Advance, Pipeline, compile_pipeline
 from kinewave.decoding.planning import lay_out
 from kinewave.decoding.scheduling import Scheduler, TimeError
 from kinewave.decoding.state import OPEN_BINS, USABLE, WIENER, Bins, Plan
@@ -22,6 +22,8 @@ from kinewave.recording.events import Events
 from kinewave.recording.layout import FEATURES, FLOAT32_SNIPPETS, INT16_SNIPPETS, NO_PAYLOAD
 from kinewave.signals.features import extract_features
 from kinewave.signals.levels import share_per_bin
+
+_INT8, _INT16, _INT64, _FLOAT32 = map(np.dtype, ("i1", "i2", "i8", "f4"))
 
 
 @dataclass(frozen=True)
@@ -61,27 +63,18 @@ class Stream:
         self.out = np.zeros((OPEN_BINS, 2 + p + p * p))
         self.scheduler = Scheduler(plan, self._compile(plan.bins), self.out)
         self.scheduler.abandon()
+        layout = plan.inputs.layout
+        each = (layout.wires, layout.samples) if layout else (1, len(plan.inputs.features))
+        self._event_shapes, self._one_bin = (each, (each[0] * each[1],)), self._parts(self.out[:1])
         self._layout: BinnedLayout | None = None
         self.trained_levels = tracking.levels_of(plan.tracker)
 
-    def _compile(self, bins: Bins) -> Callable[[bytes, bytes, bytes, int, int, bytes], int]:
+    def _compile(self, bins: Bins) -> Advance:
         plan, layout = self.plan, self.plan.inputs.layout
-        shape = *((layout.wires, layout.samples) if layout else (0, 0)), len(plan.inputs.features)
-        advance, box = compile_pipeline(
-            Pipeline(
-                bins,
-                plan.guard,
-                plan.intake,
-                plan.tracker,
-                plan.columns,
-                plan.network,
-                plan.filter,
-                plan.extractor,
-                *shape,
-                self.out,
-            )
-        )
-        return partial(advance, box)
+        snippets = np.zeros((EVENTS_AT_ONCE, *((layout.wires, layout.samples) if layout else (0, 0))), np.float32)
+        features = np.zeros((EVENTS_AT_ONCE, len(plan.inputs.features)), np.float32)
+        parts = plan.guard, plan.intake, plan.tracker, plan.columns, plan.network, plan.filter, plan.extractor
+        return compile_pipeline(Pipeline(bins, *parts, snippets, features, self.out))
 
     def count_into(self, counters: Ints) -> None:
         """From now on, add to these counters, which are in the order of `COUNTERS`."""
@@ -102,34 +95,41 @@ class Stream:
 
         `binned` has a row for each of those bins, of the channels and names that the model was trained on.
         """
-        inputs, p = self.plan.inputs, len(self.plan.outputs)
+        inputs = self.plan.inputs
         times, channels = event_columns(time_ns, channel)
         if not -LIMIT_NS <= until_ns <= LIMIT_NS:
             raise TimeError("until_ns is too large to be in nanoseconds")
         kind, payload = NO_PAYLOAD, b""
         if inputs.features and times:
-            kind, payload = self._payload(np.asarray(waveform if inputs.layout else features), len(times) // 8)
-        if inputs.binned and not isinstance(binned, Rows):
-            binned = Rows(inputs.binned, b"" if binned is None else binned_column(binned, inputs.binned))
-        rows = self.push_bytes(
-            times, channels, payload, kind, int(until_ns), binned if isinstance(binned, Rows) else None
-        ).copy()
-        covariances = rows[:, 1 + p : -1].reshape(-1, p, p) if self.has_covariance else None
-        return Estimates(
-            rows[:, 0].astype(np.int64), rows[:, 1 : 1 + p], covariances, inputs.bin_ns, rows[:, -1].astype(np.int8)
+            kind, payload = self._payload(np.asarray(features if inputs.layout is None else waveform), len(times) >> 3)
+        given = None
+        if inputs.binned is not None:
+            given = (
+                binned
+                if isinstance(binned, Rows)
+                else Rows(inputs.binned, b"" if binned is None else binned_column(binned, inputs.binned))
+            )
+        rows = self.push_bytes(times, channels, payload, kind, int(until_ns), given)
+        bins, values, covariances, reasons = (
+            self._one_bin if len(rows) == 1 and rows.base is self.out else self._parts(rows)
         )
+        covariances = covariances.copy() if self.has_covariance else None
+        return Estimates(bins.astype(_INT64), values.copy(), covariances, inputs.bin_ns, reasons.astype(_INT8))
+
+    def _parts(self, rows: Floats) -> tuple[Floats, Floats, Any, Floats]:
+        """Return views of the bins, values, covariances and reasons."""
+        p = len(self.plan.outputs)
+        return rows[:, 0], rows[:, 1 : 1 + p], rows[:, 1 + p : -1].reshape(-1, p, p), rows[:, -1]
 
     def _payload(self, given: Array, n: int) -> tuple[int, bytes]:
-        inputs, layout = self.plan.inputs, self.plan.inputs.layout
-        each = (layout.wires, layout.samples) if layout else (1, len(inputs.features))
-        width = each[0] * each[1]
+        layout, shape, (each, flat) = self.plan.inputs.layout, given.shape, self._event_shapes
         # The size alone would let a transposed array through, to be decoded as nonsense.
-        fits = given.shape in ((n, *each), (n, width), (n * width,)) or (n == 1 and given.shape == each)
-        if given.dtype.kind not in "iuf" or not fits:
-            raise KinewaveError(f"the model needs {inputs.payload}, in a row for each event")
-        if layout and given.dtype == np.int16:
+        fits = (shape[1:] in (each, flat) and shape[0] == n) or shape == (n * flat[0],) or (n == 1 and shape == each)
+        if fits and layout is not None and given.dtype == _INT16:
             return INT16_SNIPPETS, given.tobytes()
-        if given.dtype != np.float32:
+        if given.dtype.kind not in "iuf" or not fits:
+            raise KinewaveError(f"the model needs {self.plan.inputs.payload}, in a row for each event")
+        if given.dtype != _FLOAT32:
             with np.errstate(over="ignore"):  # What overflows is refused later, as not finite.
                 given = given.astype(np.float32)
         return FLOAT32_SNIPPETS if layout else FEATURES, given.tobytes()
@@ -160,6 +160,7 @@ class Stream:
         plan = self.plan
         plan.columns.baseline[~plan.columns.weights.any(axis=0)] = 0.0  # While off, it followed the fault.
         plan.columns.weights[:], plan.columns.information[:] = other.columns.weights, other.columns.information
+        plan.columns.narrow_weights[:] = plan.columns.weights[: len(plan.columns.narrow_weights)]
         plan.bins.counted[:], plan.filter.settled[0] = other.bins.counted, False
         plan.guard.patience[:] = other.guard.patience
 
@@ -167,7 +168,8 @@ class Stream:
         """Take all weight off these channels at once, until exact weights without them can be had."""
         plan = self.plan
         plan.bins.counted[off := np.isin(plan.inputs.channels, list(channels))] = 0
-        plan.columns.weights[:, off[plan.guard.electrode_of_equation]] = 0.0
+        for weights in (plan.columns.weights, plan.columns.narrow_weights):
+            weights[:, off[plan.guard.electrode_of_equation]] = 0.0
 
     def begin(self, start_ns: int) -> None:
         """Drop whatever has been pushed, and start a segment in the bin of `start_ns`."""
@@ -209,7 +211,7 @@ class Stream:
         if inputs.layout and kind != FEATURES:
             features = np.empty(shape, np.float32)
             snippets = values.reshape(len(time_ns), inputs.layout.wires, inputs.layout.samples)
-            extract_features(self.plan.extractor, snippets, channel, features)
+            extract_features(self.plan.extractor, snippets, channel.copy(), features)
         else:
             features = values.reshape(shape)
         return Events(time_ns, channel, features=features)

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kinewave.base.arrays import Array, Floats
-from kinewave.base.compiled import inner, kernel
+from kinewave.base.compiled import bare_kernel, inlined, summing_inlined
 from kinewave.signals.features import grows_with_size
-from kinewave.signals.transforms import TABLE, Tables, lay_out_tables, transform
 
 Family = tuple[int, ...]
 """The features that are multiplied for each event: () counts, (0,) sums F1, (0, 0) sums F1².
@@ -24,7 +23,10 @@ Family = tuple[int, ...]
 
 MAX_ORDER = 5
 
-_QUANTILES = np.linspace(0.02, 0.98, 9)
+_ONE = np.uint64(1)
+"""An unsigned index is not checked for counting from the end."""
+_RAMPS_AT_ONCE = 8
+_QUANTILES = np.linspace(0.02, 0.98, _RAMPS_AT_ONCE + 1)
 
 
 def is_binned(family: Family) -> bool:
@@ -101,43 +103,78 @@ class Shares(NamedTuple):
     """For each signal, the features that it multiplies, padded with the index of `own` that holds 1."""
     own: Floats
     """Scratch for one event's features, followed by a 1."""
-    tables: Tables
+    first_block: Array
+    """A signal's look-up is blocks `first_block[signal]` up to `first_block[signal + 1]` of `ramps`."""
+    ramps: Floats
+    """blocks × 3 × 8: starts, widths and slopes. A look-up is a sum of ramps, which needs no search or division."""
+    lowest: Floats
+    """Each look-up's value at its first knot."""
     grows: Array
     """For each feature, whether it grows with the waveform's size."""
 
 
+def _ramps(signal: Signal) -> Floats:
+    count, widths = max(len(signal.knots) - 1, 0), np.diff(signal.knots)
+    ramps = np.zeros((3, count + -count % _RAMPS_AT_ONCE))
+    with np.errstate(over="ignore"):
+        ramps[:, :count] = signal.knots[:-1], widths, np.nan_to_num(np.diff(signal.values) / widths)
+    return ramps.reshape(3, -1, _RAMPS_AT_ONCE).swapaxes(0, 1)
+
+
 def lay_out_shares(signals: Sequence[Signal], features: Sequence[str]) -> Shares:
     """Prepare signals of events that have these features."""
-    families = [waveform_factors(signal.family) for signal in signals]
-    order = max(map(len, families))
+    families, ramps = [waveform_factors(signal.family) for signal in signals], list(map(_ramps, signals))
+    order = max(*map(len, families), 1)
     padded = [[*family, *[len(features)] * (order - len(family))] for family in families]
-    factors = np.array(padded, dtype=np.uint8).reshape(len(signals), order)
-    tables = lay_out_tables([(one.knots, one.values) for one in signals])
-    return Shares(factors, np.ones(len(features) + 1), tables, np.array(list(map(grows_with_size, features)), bool))
+    return Shares(
+        factors=np.array(padded, dtype=np.uint8),
+        own=np.ones(len(features) + 1),
+        first_block=np.cumsum([0, *map(len, ramps)]).astype(np.uint32),
+        ramps=np.concatenate(ramps).copy(order="C"),
+        lowest=np.array([signal.values[0] if signal.values else 0.0 for signal in signals], np.float64),
+        grows=np.array(list(map(grows_with_size, features)), bool),
+    )
 
 
-@inner
+@inlined
 def load_event(shares: Shares, features: Array, event: int, gain: float) -> None:
     """Make this the event whose shares are asked for, with its waveform multiplied by a gain."""
     for feature in range(len(shares.grows)):
         shares.own[feature] = features[event, feature] * (gain if shares.grows[feature] else 1.0)
 
 
-@inner
-def event_share(shares: Shares, signal: int) -> float:
+@summing_inlined
+def _climb(ramps: Floats, block: np.uint64, value: float) -> float:
+    """Return what one block of ramps adds to a look-up."""
+    total = 0.0
+    for ramp in range(_RAMPS_AT_ONCE):
+        along, width = value - ramps[block, 0, ramp], ramps[block, 1, ramp]
+        along = along if along > 0.0 else 0.0
+        total += ramps[block, 2, ramp] * (along if along < width else width)
+    return total
+
+
+@inlined
+def event_share(shares: Shares, signal: np.uint64) -> float:
     """Return what the loaded event adds to a signal: the product of its family's features, through any look-up."""
-    product, tables = 1.0, shares.tables
-    for factor in range(shares.factors.shape[1]):
+    product: float = shares.own[shares.factors[signal, 0]]
+    factor = 1
+    while factor < shares.factors.shape[1]:
         product *= shares.own[shares.factors[signal, factor]]
-    start, stop = tables.start[signal], tables.start[signal + 1]
-    return transform(TABLE, product, tables.knots, tables.values, start, stop) if stop > start else product
+        factor += 1
+    block, stop = np.uint64(shares.first_block[signal]), shares.first_block[signal + _ONE]
+    total = shares.lowest[signal] if block < stop else product
+    while block < stop:
+        total += _climb(shares.ramps, block, product)
+        block += _ONE
+    return total
 
 
-@kernel
+@bare_kernel
 def _add_events(shares: Shares, rows: Array, features: Array, gains: Array, out: Floats) -> None:
     for event in range(len(rows)):
         load_event(shares, features, event, gains[event] if len(gains) else 1.0)
-        out[rows[event]] += event_share(shares, 0)
+        out[rows[event]] += event_share(shares, np.uint64(0))
 
 
 def signal_sums(signal: Signal, names: Sequence[str], rows: Array, features: Array, gains: Array, bins: int) -> Floats:

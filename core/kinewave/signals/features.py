@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kinewave.base.arrays import Array, Floats
-from kinewave.base.compiled import finite_kernel, inner, kernel, summing_kernel
+from kinewave.base.compiled import finite_kernel, inlined, kernel, summing_kernel
 from kinewave.recording.layout import Layout
 
 INVERTED_SHARE = 0.75
@@ -40,7 +40,7 @@ def principal_components(waves: Floats, count: int) -> Floats:
     return np.asarray(np.linalg.eigh(waves.T @ waves / len(waves) - np.outer(mean, mean))[1][:, : -count - 1 : -1].T)
 
 
-@inner
+@inlined
 def _turning_point(wave: Array, index: np.int32) -> float:
     """Place an extreme between samples, by the parabola through it and its neighbours."""
     if index == 0 or index == len(wave) - 1:
@@ -50,7 +50,7 @@ def _turning_point(wave: Array, index: np.int32) -> float:
     return float(index + (0.5 * (before - after) / curvature if curvature != 0.0 else 0.0))
 
 
-@inner
+@inlined
 def _half_depth(wave: Array, sign: np.float32, half: np.float32, outer: np.int32, inward: int) -> float:
     """Place the crossing of half depth just inside sample `outer`, or at the snippet's end."""
     if outer < 0 or outer == len(wave):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from kinewave.base.arrays import Array, Floats
-from kinewave.base.compiled import inner, kernel
+from kinewave.base.compiled import inlined, kernel
 from kinewave.signals.families import Signal
 
 CENTRE = 1.0
@@ -41,7 +41,7 @@ def clip_of(signal: Signal) -> float:
     return max(_LEAST_CLIP, rare / (signal.spread + signal.floor))
 
 
-@inner
+@inlined
 def follow_level(
     value: float, mean: float, variance: float, floor: float, clip: float, share: float
 ) -> tuple[float, float, float]:
@@ -69,7 +69,7 @@ def level_series(values: Floats, centre: float, floor: float, clip: float, share
         values[row] = values[row] if math.isnan(values[row]) else centre + distance
 
 
-@inner
+@inlined
 def relative_size(features: Array, event: int, wires: int, trained_size: float) -> float:
     """Return an event's amplitude, summed over its wires, as a multiple of its electrode's in training."""
     size = 0.0
@@ -78,7 +78,7 @@ def relative_size(features: Array, event: int, wires: int, trained_size: float) 
     return min(size / trained_size, _LARGEST_SIZE)
 
 
-@inner
+@inlined
 def size_gain(mean_count: float, mean_size: float, share: float) -> float:
     """Return what brings waveforms back to their trained size. An imagined event of that size steadies it."""
     return (mean_count + share) / (mean_size + share)

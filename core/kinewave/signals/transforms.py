@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kinewave.base.arrays import Array, Floats
-from kinewave.base.compiled import inner
+from kinewave.base.compiled import inlined
 
 Transform = Literal["identity", "sqrt", "square", "ace", "spline", "per_event"]
 """`ace` and `spline` are look-up tables. `per_event` marks the count-dependent noise model."""
@@ -40,7 +40,7 @@ def lay_out_tables(tables: Sequence[tuple[Sequence[float], Sequence[float]]]) ->
     )
 
 
-@inner
+@inlined
 def transform(code: int, value: float, knots: Floats, values: Floats, start: int, stop: int) -> float:
     """Transform one value; a table is `knots[start:stop]` to `values[start:stop]`.
 
@@ -53,9 +53,11 @@ def transform(code: int, value: float, knots: Floats, values: Floats, start: int
         return value * value
     if code != TABLE or math.isnan(value):
         return value
-    value = min(max(value, knots[start]), knots[stop - 1])
-    lower = start
-    for knot in range(start + 1, stop - 1):  # Counting, not searching: no branch to mispredict.
-        lower += value >= knots[knot]
-    share = (value - knots[lower]) / (knots[lower + 1] - knots[lower])
-    return float(values[lower] + share * (values[lower + 1] - values[lower]))
+    one = np.uint64(1)  # An unsigned index is not checked for counting from the end.
+    lower, span = np.uint64(start), np.uint64(stop - start - 1)
+    value = min(max(value, knots[lower]), knots[lower + span])
+    while span > one:  # The steps do not depend on the value, so there is no branch to mispredict.
+        half = span >> one
+        lower, span = lower + half * np.uint64(value >= knots[lower + half]), span - half
+    share = (value - knots[lower]) / (knots[lower + one] - knots[lower])
+    return float(values[lower] + share * (values[lower + one] - values[lower]))

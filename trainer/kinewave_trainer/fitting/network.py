@@ -62,3 +62,8 @@ def forward(layers: Sequence[Floats], values: Floats) -> Floats:
     for depth, weights in enumerate(layers):
         values = (np.maximum(values, 0) if depth else values) @ weights[:, :-1].T + weights[:, -1]
     return values
+
+
+def rounded(weights: Floats) -> Floats:
+    """Round a network's weights to float32, in which a stream reads them faster."""
+    return weights.astype(np.float32).astype(np.float64)

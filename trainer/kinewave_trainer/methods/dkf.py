@@ -20,7 +20,7 @@ from kinewave_trainer.data.levelling import levelled
 from kinewave_trainer.data.training_data import TrainingData
 from kinewave_trainer.fitting.dynamics import StateModel, adjusted, fit_dynamics
 from kinewave_trainer.fitting.models import assemble, shrinkage_of
-from kinewave_trainer.fitting.network import Taps, forward, is_recent, present_summaries, summaries, with_taps
+from kinewave_trainer.fitting.network import Taps, forward, is_recent, present_summaries, rounded, summaries, with_taps
 from kinewave_trainer.methods.layered import NEEDS
 from kinewave_trainer.methods.layered.calibration import calibrated
 from kinewave_trainer.methods.layered.scored import ScoredModel
@@ -80,7 +80,7 @@ def _first_stage(scored: ScoredModel, first_summary: int) -> tuple[Floats, Float
     reach = max(one.lag + one.width for one in equation_set.equations)
     lags = sorted({lag for ns in _TAPS_NS if 0 < (lag := round(ns / bin_ns)) < reach})
     taps = [(row, lag) for lag in lags for row in range(present)]
-    return (whole / scale).T, with_taps(data, validation.split.rows, values / scale, taps), taps
+    return rounded((whole / scale).T), with_taps(data, validation.split.rows, values / scale, taps), taps
 
 
 def _network(inputs: Floats, truth: Floats, seed: int) -> list[Floats]:

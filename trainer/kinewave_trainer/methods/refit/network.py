@@ -10,7 +10,7 @@ from kinewave.model.spec import Matrices
 from kinewave_trainer.algebra import pseudo_inverse
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.fitting.dynamics import Dynamics
-from kinewave_trainer.fitting.network import Taps, forward, is_recent, present_summaries, summaries, with_taps
+from kinewave_trainer.fitting.network import Taps, forward, is_recent, present_summaries, rounded, summaries, with_taps
 from kinewave_trainer.fitting.steering import best_turn
 from kinewave_trainer.methods.layered.calibration import steady_filter
 from kinewave_trainer.methods.refit.prior import Rows, moved
@@ -72,7 +72,7 @@ def refit_network(
         gain = float(((found * truth).sum() + steadying) / ((found**2).sum() + steadying))
         # The filter reads y as J times an estimate, and it is the estimate that is to be turned.
         readout = gain * old.information @ turn.T @ pseudo_inverse(old.information) @ readout
-        matrices = replace(old, weights=old.weights + share * (weights.T - old.weights), readout=readout)
+        matrices = replace(old, weights=rounded(old.weights + share * (weights.T - old.weights)), readout=readout)
         return matrices, gain * found - truth, claimed[None, :p, :p]
 
     return min(map(tried, _SHARES), key=lambda one: float(np.mean(one[1] ** 2)))
