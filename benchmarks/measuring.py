@@ -1,8 +1,10 @@
 """Time things, run commands, and print tables."""
 
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -11,6 +13,7 @@ from statistics import median
 
 WORK = Path(os.environ.get("KINEWAVE_BENCHMARK_DIR", Path(tempfile.gettempdir()) / "kinewave-benchmarks"))
 """Simulated recordings and models are kept here between runs. Delete it to start afresh."""
+FIRST_RELEASE = "fbc6931"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 
@@ -25,11 +28,24 @@ def interleaved(contenders: Mapping[str, Callable[[], object]], rounds: int) -> 
     return {name: median(taken[1:]) for name, taken in seconds.items()}
 
 
-def measured(*command: object) -> tuple[float, float]:
+def first_release() -> dict[str, str]:
+    """Return the environment in which Python imports the first release, taken from this checkout's history."""
+    if not (folder := WORK / FIRST_RELEASE).exists():
+        WORK.mkdir(exist_ok=True)
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=Path(__file__).parents[1])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return {"PYTHONPATH": os.pathsep.join(str(folder / part) for part in ("core", "trainer", "service", "clients"))}
+
+
+def measured(*command: object, **environment: str) -> tuple[float, float]:
     """Run Python with these arguments, and return its seconds and its peak resident gigabytes (Linux)."""
     start = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, *map(str, command)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        [sys.executable, *map(str, command)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | environment,
     )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)

@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +18,7 @@ from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
 from kinewave.model.file import load_model, save_model
 from kinewave.recording.accuracy import figure, score_line
+from kinewave.recording.data import Recording
 from kinewave.recording.kinematics import Target
 from kinewave_trainer.comparison import contenders, efficiency
 from kinewave_trainer.settings import Settings
@@ -25,6 +27,7 @@ from kinewave_trainer.workers import Progress, open_workers
 
 Scheduler = Annotated[str | None, Parameter(help="Spread the searches over the Dask scheduler at this address.")]
 _DEFAULTS = Settings()
+_EVENTS_IN_MEMORY = 4_000_000
 
 
 @contextmanager
@@ -48,6 +51,19 @@ def _noting_warnings() -> Iterator[list[str]]:
 
         warnings.showwarning = note
         yield noted
+
+
+def _read_all(paths: Sequence[Path], reading: Reading) -> Iterator[Recording]:
+    """Read recordings. Beyond the first few million, their events wait in temporary files."""
+    events = 0
+    for path in paths:
+        recording = reading.read(path)
+        events += sum(len(one.events) for one in recording.segments)
+        if events > _EVENTS_IN_MEMORY:
+            recording = replace(
+                recording, segments=tuple(replace(one, events=one.events.on_disk()) for one in recording.segments)
+            )
+        yield recording
 
 
 def _score_line(scores: dict[str, Any] | None, outputs: Sequence[str]) -> str:
@@ -80,7 +96,7 @@ def train(
         raise KinewaveError("--report and --output name the same file")
     with _noting_warnings() as noted:
         earlier = load_model(refit) if refit else None
-        loaded = [reading.read(path) for path in recordings]
+        loaded = list(_read_all(recordings, reading))
         with _showing_progress() as progress:
             training = run_training(loaded, settings, scheduler, progress, earlier)
     model, provenance = training.model, training.model.header.provenance

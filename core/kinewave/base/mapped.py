@@ -1,25 +1,65 @@
-"""Copy out of a mapped file without leaving its pages resident, so that memory does not grow with the file."""
+"""Keep large arrays in files, and not their pages in memory, so that memory does not grow with a recording."""
 
+import math
 import mmap
+import os
+import shutil
+import tempfile
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
+from numpy.typing import DTypeLike
 
 from kinewave.base.arrays import Array, Ints
 
+_SPARE_BYTES = 2 * 10**9
+"""Are left free, since a service may be recording to the same disk."""
+_WORTH_MOVING_BYTES = 2**22
 _ROWS_AT_ONCE = 2048
 _RECORDS_AT_ONCE = 65536
+LARGE_BYTES = 2**28
+"""An array of this size is worth a temporary file."""
 
 
-def _release(view: Array) -> None:
-    """Hand a view's pages back to the system's file cache. They return by themselves if they are read again."""
+class _Scratch(mmap.mmap):
+    """A shared mapping of a temporary file, which keeps what is written to it when its pages are released."""
+
+
+def on_disk(shape: tuple[int, ...], dtype: DTypeLike, least_bytes: int = LARGE_BYTES) -> Array:
+    """As `np.empty`; but a large array lies in a nameless temporary file, if there is room for one."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size >= max(least_bytes, 1) and hasattr(os, "posix_fallocate"):
+        with suppress(OSError), tempfile.TemporaryFile() as file:
+            if shutil.disk_usage(tempfile.gettempdir()).free > size + _SPARE_BYTES:
+                os.posix_fallocate(file.fileno(), 0, size)  # Or a full disk would kill the process at a later write.
+                return np.ndarray(shape, dtype, _Scratch(file.fileno(), size))
+    return np.empty(shape, dtype)
+
+
+def moved_to_disk(array: Array) -> Array:
+    """Return a copy that takes no memory until it is read. One that is in a file already stays there."""
+    if _mapping(array) or array.nbytes < _WORTH_MOVING_BYTES:
+        return array
+    copy = on_disk(array.shape, array.dtype, 0)
+    copy[:] = array
+    release(copy)
+    return copy
+
+
+def _mapping(view: Array) -> mmap.mmap | None:
     owner: Any = view
     while not (owner is None or isinstance(owner, mmap.mmap)):
         owner = getattr(owner, "base", None)
-    if owner is not None and view.size and hasattr(mmap, "MADV_DONTNEED"):
+    return owner
+
+
+def release(view: Array) -> None:
+    """Hand a view's pages back to the system's file cache. They return by themselves if they are read again."""
+    if (owner := _mapping(view)) is not None and view.size and hasattr(mmap, "MADV_DONTNEED"):
         whole = np.frombuffer(owner, np.uint8)
-        if not whole.flags.writeable:  # A private mapping would lose its changes.
+        if isinstance(owner, _Scratch) or not whole.flags.writeable:  # A private mapping would lose its changes.
             low, high = (bound - byte_bounds(whole)[0] for bound in byte_bounds(view))
             low -= low % mmap.PAGESIZE
             owner.madvise(mmap.MADV_DONTNEED, low, high - low)
@@ -33,7 +73,7 @@ def gathered(source: Array, rows: Ints, dtype: np.dtype[Any]) -> Array:
     for first in range(0, len(rows), _ROWS_AT_ONCE):
         part = rows[first : first + _ROWS_AT_ONCE]
         out[first : first + len(part)] = source[part]
-        _release(source[part.min() : part.max() + 1])
+        release(source[part.min() : part.max() + 1])
     return out
 
 
@@ -44,5 +84,5 @@ def copied_fields(records: Array, *names: str) -> list[Array]:
         part = records[first : first + _RECORDS_AT_ONCE]
         for name, column in zip(names, columns, strict=True):
             column[first : first + len(part)] = part[name]
-        _release(part)
+        release(part)
     return columns

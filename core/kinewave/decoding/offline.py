@@ -115,6 +115,7 @@ def decode_span(stream: Stream, model: Model, segment: Segment, first_bin: int, 
                     features=chunk.features,
                 )
             )
+    segment.events.release()
     return parts
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kinewave.base.arrays import Array, Floats, Ints
-from kinewave.base.mapped import gathered
+from kinewave.base.mapped import gathered, moved_to_disk, release
 from kinewave.recording.layout import Layout
 
 
@@ -75,6 +75,22 @@ class Events:
             None if self.features is None else self.features[rows],
             None if self.unit is None else self.unit[rows],
         )
+
+    def on_disk(self) -> "Events":
+        """Return them with every large column in a temporary file."""
+        snippets = self.snippets
+        if snippets:  # Segments may share what is stored, and each must not copy it all.
+            is_most = 2 * len(snippets.rows) > len(snippets.stored)
+            stored = moved_to_disk(snippets.stored) if is_most else snippets.stored
+            snippets = Snippets(stored, moved_to_disk(snippets.rows), snippets.hz)
+        features, unit = (None if one is None else moved_to_disk(one) for one in (self.features, self.unit))
+        return Events(moved_to_disk(self.time_ns), moved_to_disk(self.channel), snippets, features, unit)
+
+    def release(self) -> None:
+        """Give back the memory of the columns that are in files."""
+        for column in (self.time_ns, self.channel, self.features, self.unit, self.snippets and self.snippets.rows):
+            if column is not None:
+                release(column)
 
     def sorted(self) -> "Events":
         """Return them in time order; ties keep their order."""

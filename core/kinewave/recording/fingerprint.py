@@ -31,6 +31,7 @@ def fingerprint(recording: Recording) -> str:
         for array in arrays:
             if array is not None and array.size:
                 digest.update(np.ascontiguousarray(array).data)
+        events.release()
     return digest.hexdigest()[:16]
 
 

@@ -6,7 +6,7 @@ A binned family has no events: the rig gives its value for each bin, and from th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -88,8 +88,10 @@ def rank_table(values: Array, power: int) -> tuple[tuple[float, ...], tuple[floa
 
     A raw moment is mostly a copy of the count. A centred one says only which neurons fired.
     """
-    sample = values.astype(np.float64)
-    knots, which = np.unique(np.quantile(sample, _QUANTILES), return_inverse=True)
+    sample = np.sort(values).astype(np.float64)  # Quantiles and look-ups are far quicker in order.
+    places = _QUANTILES * (len(sample) - 1)
+    below, above = sample[np.floor(places).astype(int)], sample[np.ceil(places).astype(int)]
+    knots, which = np.unique(below + places % 1 * (above - below), return_inverse=True)
     if len(knots) < 2:
         return (0.0, 1.0), (0.0, 0.0)
     table = (np.bincount(which, _QUANTILES) / np.bincount(which) - 0.5) ** power
@@ -114,11 +116,10 @@ class Shares(NamedTuple):
 
 
 def _ramps(signal: Signal) -> Floats:
-    count, widths = max(len(signal.knots) - 1, 0), np.diff(signal.knots)
-    ramps = np.zeros((3, count + -count % _RAMPS_AT_ONCE))
-    with np.errstate(over="ignore"):
-        ramps[:, :count] = signal.knots[:-1], widths, np.nan_to_num(np.diff(signal.values) / widths)
-    return ramps.reshape(3, -1, _RAMPS_AT_ONCE).swapaxes(0, 1)
+    steps = pairwise(zip(signal.knots, signal.values, strict=True))
+    ramps = [(start, stop - start, (high - low) / (stop - start)) for (start, low), (stop, high) in steps]
+    ramps += [(0.0, 0.0, 0.0)] * (-len(ramps) % _RAMPS_AT_ONCE)
+    return np.array(ramps, np.float64).reshape(-1, _RAMPS_AT_ONCE, 3).swapaxes(1, 2)
 
 
 def lay_out_shares(signals: Sequence[Signal], features: Sequence[str]) -> Shares:

@@ -8,6 +8,7 @@ import numpy as np
 
 from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.base.errors import KinewaveError
+from kinewave.base.mapped import on_disk, release
 from kinewave.model.spec import MAX_STATES, Inputs, Model
 from kinewave.recording.binned import BinnedLayout
 from kinewave.recording.data import Recording, Segment
@@ -49,7 +50,10 @@ def _chunks(segments: Sequence[Segment], bin_ns: int) -> Iterator[tuple[Events, 
 
 def _places(chunks: Sequence[tuple[Events, int]], by_unit: bool, others: Sequence[int]) -> tuple[Array, Ints]:
     """Return the electrodes' keys, and where each chunk's events of each begin: (chunks + 1) × electrodes."""
-    found = [np.unique(_keys(events, by_unit), return_counts=True) for events, _ in chunks]
+    found = []
+    for events, _ in chunks:
+        found.append(np.unique(_keys(events, by_unit), return_counts=True))
+        events.release()
     keys = np.unique(np.concatenate([np.array(others, np.uint16), *(own for own, _ in found)]))
     places = np.zeros((len(chunks) + 1, len(keys)), np.int64)
     for row, (own, counts) in zip(places[1:], found, strict=True):
@@ -122,8 +126,8 @@ def build_dataset(
     elif equations == "joint" and isinstance(waveforms, int) and ((chunks and has_payload) or not binned):
         inputs = waveform_inputs(recordings, inputs, waveforms)
         components = fit_components(recordings, inputs)
-    event_row = np.empty(places[-1, -1], np.int32)
-    features = np.empty((len(event_row), len(inputs.features)), np.float32)
+    event_row = on_disk((places[-1, -1],), np.int32)
+    features = on_disk((len(event_row), len(inputs.features)), np.float32)
 
     def place(index: int) -> tuple[int, Ints]:
         (events, offset), counts = chunks[index], places[index + 1] - places[index]
@@ -132,6 +136,9 @@ def build_dataset(
         to[np.argsort(_keys(events, by_unit), kind="stable")] = np.arange(len(events)) + shifts
         event_row[to] = rows = events.time_ns // bin_ns + offset
         features[to] = event_features(events, inputs, components)
+        events.release()
+        release(event_row)
+        release(features)
         return int(rows[0]), np.bincount(rows - rows[0])
 
     totals = np.zeros(sessions[-1], np.int64)

@@ -20,6 +20,7 @@ def _rates_and_sizes(recording: Recording, channels: list[int], bin_ns: int) -> 
         if (sample := segment.events[::step]) and sample.snippets:
             sums[1] += np.bincount(sample.channel, minlength=65536)
             sums[2] += np.bincount(sample.channel, snippet_sizes(sample.snippets.load()), 65536)
+        segment.events.release()
     events, snippets, sizes = sums[:, channels]
     return np.array([events * 1e9 / (len(recording.bins(bin_ns)) * bin_ns), sizes / np.maximum(snippets, 1)])
 

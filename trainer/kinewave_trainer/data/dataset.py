@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from kinewave.base.arrays import Array, Bools, Floats, Ints
+from kinewave.base.compiled import bare_kernel
+from kinewave.base.mapped import release
 from kinewave.model.spec import Inputs
 from kinewave.recording.kinematics import Target
 from kinewave.signals.families import Family, Signal, is_binned, rank_table, signal_sums
@@ -27,11 +29,17 @@ _BUSY_QUANTILE, _TIMES_BUSY = 0.95, 3.0
 
 def artefact_limit(values: Array) -> float:
     """Return three times a size that is rare but real: a few artefacts in training do not raise it."""
-    sizes = np.abs(values[values != 0])
-    if not len(sizes):
+    if not (active := np.count_nonzero(values != 0)):
         return 1.0
-    rank = max(len(sizes) - 5 - len(sizes) // 1000, len(sizes) // 2)
-    return 3.0 * float(np.partition(sizes, rank)[rank])
+    sizes, rank = np.abs(values), max(active - 5 - active // 1000, active // 2) + len(values) - active
+    sizes.partition(rank)
+    return 3.0 * float(sizes[rank])
+
+
+@bare_kernel
+def _mask(sums: Floats, bursts: Bools, least: float, most: float) -> None:
+    for row in range(len(sums)):
+        sums[row] = sums[row] if (sums[row] >= least) & (sums[row] <= most) & ~bursts[row] else np.nan
 
 
 @dataclass(frozen=True)
@@ -109,7 +117,14 @@ class Dataset:
             assert self.binned is not None
             return np.array(self.binned[electrode, ~spec.family[0]], np.float64)
         own, names = self.events_of(electrode), self.inputs.features
-        return signal_sums(spec, names, self.event_row[own], self.features[own], self._gains(own), len(self.truth))
+        sums = signal_sums(spec, names, self.event_row[own], self.features[own], self._gains(own), len(self.truth))
+        self.release(own)
+        return sums
+
+    def release(self, events: slice) -> None:
+        """Give back the memory of these events, if they are in files."""
+        for column in (self.event_row[events], self.features[events], self._gains(events)):
+            release(column)
 
     def _unmeasured(self, electrode: int, family: Family, rank: int) -> Signal:
         (channel, unit), own = self.electrodes[electrode], self.events_of(electrode)
@@ -143,7 +158,7 @@ class Dataset:
         elif not known:
             spec = replace(spec, limit=min(artefact_limit(sums), 1e300) if family else max(artefact_limit(sums), 8.0))
         least, _, most = bounds(spec.usual) if spec.usual else (-spec.limit, 0.0, spec.limit)
-        sums[self.bursts | ~((sums >= least) & (sums <= most))] = np.nan
+        _mask(sums, self.bursts, float(least), float(most))
         if not known:
             self._specs[electrode, family, rank] = self._measured(electrode, spec, sums)
         return sums
@@ -173,7 +188,7 @@ class Dataset:
         size, levelling = piece.stop - piece.start, self.levelling
         if levelling and len(levelling.gains):
             levelling = replace(levelling, gains=levelling.gains[events])
-        return replace(
+        part = replace(
             self,
             truth=self.truth[piece],
             age=np.minimum(self.age[piece], np.arange(size)),
@@ -188,6 +203,8 @@ class Dataset:
             binned=None if self.binned is None else self.binned[:, :, piece],
             levelling=levelling,
         )
+        self.release(slice(None))
+        return part
 
     def shuffled(self, seed: int) -> "Dataset":
         """Return a control in which each electrode's features are dealt at random among its events."""
@@ -199,9 +216,10 @@ class Dataset:
 
 def array_artefacts(data: Dataset) -> tuple[Bools, float]:
     """Mark each session's array-wide artefacts, even if there are many. Also return the last session's limit."""
-    totals = np.sum(
-        [np.bincount(part, minlength=len(data.truth)) for part in np.array_split(data.event_row, 16)], axis=0
-    )
+    totals = np.zeros(len(data.truth), np.int64)
+    for part in np.array_split(data.event_row, 16):
+        totals += np.bincount(part, minlength=len(totals))
+        release(part)
     bursts, limit = np.zeros(len(totals), bool), 0.0
     for start, stop in itertools.pairwise(data.sessions.tolist()):
         own = totals[start:stop]

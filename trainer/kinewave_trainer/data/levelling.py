@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinewave.base.arrays import Array, Bools, Floats
+from kinewave.base.mapped import on_disk, release
 from kinewave.signals.levels import MEMORY_S, event_gains, share_per_bin
 from kinewave_trainer.data.dataset import LEAST_ACTIVE_BINS, Dataset, Levelling, array_artefacts
 
@@ -14,7 +15,7 @@ def _sizes_and_gains(data: Dataset, bursts: Bools, share: float) -> tuple[tuple[
     if not data.inputs.layout:
         return (), np.empty(0, np.float32)
     sizes, wires = dict.fromkeys(data.inputs.channels, 1.0), data.inputs.layout.wires
-    gains = np.empty(len(data.event_row), np.float32)
+    gains = on_disk(data.event_row.shape, np.float32)
     for electrode, (channel, _) in enumerate(data.electrodes):
         spans = [data.events_of(electrode, piece) for piece in data.pieces]
         last = next(
@@ -26,6 +27,8 @@ def _sizes_and_gains(data: Dataset, bursts: Bools, share: float) -> tuple[tuple[
         for piece, span in zip(data.pieces, spans, strict=True):
             rows = data.event_row[span] - np.int32(piece.start)
             event_gains(rows, data.features[span], wires, sizes[channel], share, bursts[piece], gains[span])
+        data.release(data.events_of(electrode))
+        release(gains)
     return tuple(sizes.values()), gains
 
 

@@ -9,7 +9,7 @@ from kinewave.base.arrays import Floats
 
 def centre_and_scale(values: Floats) -> tuple[float, float]:
     """Return the mean and the standard deviation, or 1 if there is none, of the values not missing."""
-    known = values[np.isfinite(values)]
+    known = values if (finite := np.isfinite(values)).all() else values[finite]
     if not len(known):
         return 0.0, 1.0
     mean, spread = float(known.mean()), float(known.std())

@@ -1,7 +1,7 @@
 """Backward elimination. Each step scores the removal of every candidate in O(bins) apiece."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from kinewave_trainer.risk.cross_validation import Fold
 from kinewave_trainer.risk.observation import BINS_AT_ONCE, Observation
 from kinewave_trainer.risk.rank_one import RankOne, Runs, risks, unchanged_risk
 from kinewave_trainer.risk.selection import Selection
-from kinewave_trainer.workers import checkpoint
+from kinewave_trainer.workers import Item, Result, checkpoint
 
 _BINS_A_BATCH = 256
 _REFRESH_EVERY = 100
@@ -30,6 +30,14 @@ def _eliminate(scores: Floats, column: int, shares: Floats) -> None:
         row[column] = row[last]
 
 
+def _side_by_side(work: Callable[[Item], Result], folds: Sequence[Item]) -> list[Result]:
+    """Let one fold's serial part overlap the others' passes over the bins."""
+    if len(folds) == 1:
+        return [work(folds[0])]
+    with ThreadPoolExecutor(2) as drivers:
+        return list(drivers.map(work, folds))
+
+
 class _FoldSweep:
     """One fold's part. U⁻¹ is never rewritten: each removal is kept as the v of its downdate, U⁻¹ − v·v'."""
 
@@ -42,8 +50,9 @@ class _FoldSweep:
         self._scores = observation.project(self._precision[slots].T, threads)
         """U⁻¹c of each validation bin, in the order of `slots`."""
 
-    def risks(self, slots: list[int], threads: Executor | None) -> Floats:
-        change = RankOne(-1.0, self._weights[slots].T, self._diagonal[slots], self._scores, np.zeros(len(slots)))
+    def risks(self, slots: Ints, indices: Ints | None, threads: Executor | None) -> Floats:
+        scores = self._scores if indices is None else self._scores.take(indices, axis=1)
+        change = RankOne(-1.0, self._weights[slots].T, self._diagonal[slots], scores, np.zeros(len(slots)))
         return risks(self._fold.dynamics, self._loading.T @ self._weights, self._y, self._fold.runs, change, threads)
 
     def risk(self, runs: Runs) -> float:
@@ -93,14 +102,14 @@ class Sweep:
 
     def __init__(self, selection: Selection, slots: Sequence[int], threads: Executor | None = None) -> None:
         self.slots, self._threads = list(slots), threads
-        self._folds = [
-            _FoldSweep(fold, observation, self.slots, threads)
-            for fold, observation in zip(selection.validation.folds, selection.observations, strict=True)
-        ]
+        pairs = list(zip(selection.validation.folds, selection.observations, strict=True))
+        self._folds = _side_by_side(lambda pair: _FoldSweep(pair[0], pair[1], self.slots, threads), pairs)
 
-    def risks(self) -> Floats:
-        """Return the risk (folds × slots) without each one."""
-        return np.array([fold.risks(self.slots, self._threads) for fold in self._folds])
+    def risks(self, indices: Ints | None = None) -> Floats:
+        """Return the risk (folds × slots) without each one, or each at these rising indices."""
+        indices = None if indices is None or len(indices) == len(self.slots) else indices
+        slots = np.array(self.slots)[slice(None) if indices is None else indices]
+        return np.array(_side_by_side(lambda fold: fold.risks(slots, indices, self._threads), self._folds))
 
     def remove(self, index: int) -> int:
         """Take out `slots[index]`, and return it. The last slot moves to that index."""
@@ -114,8 +123,7 @@ class Sweep:
         """Take out several of `slots` in one pass over the bins. The last slots move to their indices."""
         left = len(self.slots) - len(indices)
         holes, movers = np.sort(indices[indices < left]), np.setdiff1d(np.arange(left, len(self.slots)), indices)
-        for fold in self._folds:
-            fold.remove_together(self.slots, indices, holes, movers, self._threads)
+        _side_by_side(lambda fold: fold.remove_together(self.slots, indices, holes, movers, self._threads), self._folds)
         for hole, mover in zip(holes.tolist(), movers.tolist(), strict=True):
             self.slots[hole] = self.slots[mover]
         del self.slots[left:]

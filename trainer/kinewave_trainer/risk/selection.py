@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Selection:
         sums = equation_set.sums(validation)
         shrinkage = shrinkage_of(validation.data, equation_set.equations, validation.state_model)
         fits = [regress(sums, fold, shrinkage) for fold in validation.folds]
-        noises = [own_noise(sums, fold, fit) for fold, fit in zip(validation.folds, fits, strict=True)]
+        noises = list(run(partial(own_noise, sums), validation.folds, fits))
         kept = np.flatnonzero(shrinkage if shrinkage.all() else np.all(list(map(independent, noises)), axis=0))
         if not len(kept):
             raise KinewaveError("no equation varies within the bins that are fitted on")
@@ -56,7 +57,8 @@ class Selection:
         self.slots: list[Candidate | None] = [equation_set.equations[index] for index in kept.tolist()]
         kept_fits = [Regression(fit.mean[kept], fit.loading[kept], fit.variance[kept]) for fit in fits]
         validations = [self.columns[:, fold.validated_rows] for fold in validation.folds]
-        self.observations = list(run(Observation, kept_fits, [one[np.ix_(kept, kept)] for one in noises], validations))
+        noises = noises if len(kept) == len(shrinkage) else [one[np.ix_(kept, kept)] for one in noises]
+        self.observations = list(run(Observation, kept_fits, noises, validations))
         self._projections = [Projections(observation) for observation in self.observations]
         self._versions = np.zeros(len(kept), dtype=np.int64)
 

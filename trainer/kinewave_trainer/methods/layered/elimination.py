@@ -20,7 +20,9 @@ changes so slowly that its folds hold too few independent errors to pick by at a
 _MOST_RISE = 1.1
 """The folds' risk usually falls. If it rises this far, every equation that is left is needed."""
 _SHARE_A_ROUND = 0.12
-"""All are scored again after each round, since an equation matters more once its neighbours have gone."""
+_TIMES_RESCORED, _LEAST_RESCORED = 3, 400
+"""An equation matters more once its neighbours have gone, so after a round those that are next in line are scored
+again: this many for each that is to go."""
 
 
 def _against_blend(scored: ScoredModel) -> CrossValidation:
@@ -37,13 +39,17 @@ def eliminated(scored: ScoredModel, keep: int) -> tuple[ScoredModel, Stage]:
     selection = Selection(_against_blend(scored), scored.equation_set, scored.threads)
     sweep, folds = Sweep(selection, selection.filled, scored.threads), scored.validation.folds
     risks, sizes = [scored.risk], [len(sweep.slots)]
+    rises = np.zeros(sizes[0])  # By slot.
     while True:
         checkpoint()
-        rises = sweep.risks().mean(axis=0) - sweep.risk(selection.validation.folds).mean()
-        if len(slots := np.array(sweep.slots)) <= keep:
+        slots = np.array(sweep.slots)
+        count = min(math.ceil(_SHARE_A_ROUND * len(slots)), len(slots) - keep)
+        rescored = max(_TIMES_RESCORED * count, _LEAST_RESCORED) if count > 0 and len(sizes) > 1 else None
+        asked = np.sort(np.argsort(rises[slots], kind="stable")[:rescored])
+        rises[slots[asked]] = sweep.risks(asked).mean(axis=0) - sweep.risk(selection.validation.folds).mean()
+        if count <= 0:
             break
-        count = min(math.ceil(_SHARE_A_ROUND * len(sweep.slots)), len(sweep.slots) - keep)
-        sweep.remove_together(np.argsort(rises, kind="stable")[:count])
+        sweep.remove_together(asked[np.argsort(rises[slots[asked]], kind="stable")[:count]])
         if (risk := float(sweep.risk(folds).mean())) > _MOST_RISE * risks[0]:
             break
         risks.append(risk)
@@ -52,4 +58,4 @@ def eliminated(scored: ScoredModel, keep: int) -> tuple[ScoredModel, Stage]:
     left = scored.of_others(scored.equation_set.only(slots[order]))
     retuned = tune_memory(left)  # Fewer windows overlap less.
     left = retuned if is_real_gain(left.risks, retuned.risks) else left
-    return left, Stage("elimination", list(left.equation_set.equations), risks, sizes, rises[order].tolist())
+    return left, Stage("elimination", list(left.equation_set.equations), risks, sizes, rises[slots[order]].tolist())

@@ -117,10 +117,12 @@ class Search:
     def _add_waveforms(self) -> None:
         """Offer each feature's ranks; then, if any has paid, the rest together, since their small gains may add up."""
         passed_over: list[Candidate] = []
-        for name, layer in (
-            layers.waveform_layers(self._counted, self._data.inputs, self._reach).items() if self._counted else ()
-        ):
-            if self._offer(layer, *([] if self._has_waveforms else ["waveform_shrinkage"])):
+        offers = layers.waveform_layers(self._counted, self._data.inputs, self._reach) if self._counted else {}
+        gained = False
+        for name, layer in offers.items():
+            # Once some feature has paid, a square seldom does where its rank has not.
+            is_promising = layer[0].rank == 1 or gained or not self._has_waveforms
+            if gained := is_promising and self._offer(layer, *([] if self._has_waveforms else ["waveform_shrinkage"])):
                 self._finish(name)
             elif len(self.best.equation_set.equations) + len(passed_over) + len(layer) <= self._most:
                 passed_over += layer
