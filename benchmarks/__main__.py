@@ -7,13 +7,17 @@ NAMES = (
     "bin_cost",
     "sweep",
     "scaling",
+    "first_run",
+    "cluster",
     "latency",
     "throughput",
     "reading",
     "detection",
     "accuracy",
     "closed_loop",
+    "comparison",
     "faults",
+    "soak",
 )
 
 if __name__ == "__main__":

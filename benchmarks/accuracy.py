@@ -1,7 +1,7 @@
 """Continuous, causal decoding of the last 20% of each recording, beside other libraries on the same split.
 
 Give `.npz` recordings as arguments; with none, a simulated one is used. A peer gets centred inputs, and
-chooses its lag, history or penalty on the last quarter of the first 80%.
+chooses its lag, history, penalty or length of training on the last quarter of the first 80%.
 """
 
 import sys
@@ -18,6 +18,7 @@ from Neural_Decoding.decoders import KalmanFilterDecoder, WienerFilterDecoder
 from sklearn.linear_model import Ridge
 
 import kinewave
+from benchmarks.gru import gru
 from benchmarks.measuring import simulated, table
 from kinewave.base.arrays import Floats
 from kinewave.recording.accuracy import accuracy, figure
@@ -79,6 +80,7 @@ PEERS: dict[str, tuple[Peer, Sequence[float]]] = {
     "Neural-Decoding Wiener": (neural_decoding_wiener, (4, 8, 13)),
     "scikit-learn ridge, 13 lags": (ridge, (0.001, 0.01, 0.1, 0.3, 1.0)),
     "scikit-learn ridge, windows and squares": (windowed_ridge, (0.01, 0.1, 0.3, 1.0, 3.0)),
+    "PyTorch GRU, 96 units": (gru, (300, 1000)),
 }
 
 

@@ -1,6 +1,6 @@
 """What real waveforms add: position from the counts alone, from counts and features, and from sorted units.
 
-Give `.npz` recordings that have features or waveforms, sort labels and position.
+Give recordings that have features or waveforms, sort labels and position, in any format.
 """
 
 import sys

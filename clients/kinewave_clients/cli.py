@@ -1,12 +1,10 @@
 """`kinewave simulate` and `kinewave replay`."""
 
 import math
-from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from cyclopts import Parameter
 
 from kinewave.base.atomic import check_output
@@ -27,6 +25,7 @@ Ingest = Annotated[str, Parameter(help="The service's ingest address.")]
 Keys = Annotated[Path | None, Parameter(help="A folder from `kinewave keys`, if the service uses one.")]
 Speed = Annotated[str, Parameter(help="Times real speed, or max.")]
 TIMEOUT_S = 5.0
+_MOST_SCORED_BYTES = 2 * 10**9
 
 
 def parse_speed(speed: str) -> float | None:
@@ -95,29 +94,28 @@ def replay(
     is_flight = recording.is_file() and is_flight_file(recording)
     if control and not is_flight:
         raise KinewaveError("--control is for flight recordings, which hold control changes")
-    data = reading.read_what_can_be(recording)
+    is_huge = is_flight and recording.stat().st_size > _MOST_SCORED_BYTES
+    if is_huge:
+        warn(f"accuracy is not scored: that would need all of {recording.name} in memory; see `kinewave evaluate`")
+    data = None if is_huge else reading.read_what_can_be(recording)
     extra: dict[str, Any] = {}
     with ExitStack() as stack:
         link = stack.enter_context(closing(Link(ingest, keys, TIMEOUT_S)))
-        if is_flight:
+        if is_flight or not data:
             api = stack.enter_context(Control(control, token=load_token(keys) if keys else None)) if control else None
-            played, extra = play_flight(link, recording, pace, api, takeover)
+            played, extra = play_flight(link, recording, pace, api, takeover, quiet=not is_huge)
         else:
             played = play_recording(link, data, pace, send_kinematics, takeover)
     welcome = link.welcome
     assert welcome
     summary = {**report.summarise(played, welcome), **score(data, welcome, played), **extra}
-    for reason, bins_of in Counter(one.reason for one in played.estimates if one.state != "ok").items():
+    for reason, bins_of in played.estimates.halted().items():
         halted = f"stalled ({reason})" if reason else "stopped"
         warn(f"the service was {halted} for {bins_of:,} bins, whose estimates are of no movement")
     if output:
-        if not welcome.bin_ns or {len(one.value) for one in played.estimates} != {len(welcome.outputs)}:
+        if not welcome.bin_ns or played.estimates.sizes != {len(welcome.outputs)}:
             raise KinewaveError(f"cannot write {output}: there are no estimates, or their dimensions changed")
-        bins, values = (
-            np.array([one.bin for one in played.estimates]),
-            np.array([one.value for one in played.estimates]),
-        )
-        write_estimates(output, welcome.outputs, bins, welcome.bin_ns, values)
+        write_estimates(output, welcome.outputs, played.estimates.bins, welcome.bin_ns, played.estimates.values())
     if as_json:
         print_json(summary)
     else:

@@ -50,7 +50,7 @@ def demo(*, seconds: float = 10.0) -> None:
         print(f"Simulating {_CHANNELS} electrodes during 3D reaches", flush=True)
         training, held_out = _rehearsal(seconds)
         write_recording(training, folder / "simulation.npz")
-        print("Training a joint model (a first run also compiles)", flush=True)
+        print("Training a joint model", flush=True)
         if subprocess.run([*KINEWAVE, "train", "simulation.npz", "-o", "demo.kwm"], cwd=folder, check=False).returncode:
             raise KinewaveError("training failed")
         with Control(addresses["http"]) as control:

@@ -12,6 +12,7 @@ from tests.support.service import wait_until
 from tests.support.synthetic import tuned_counts
 
 distributed = pytest.importorskip("distributed")
+WORKER_BYTES = 600_000_000
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -30,7 +31,7 @@ def cluster(tmp_path):
         start("scheduler", "--port", "0", "--scheduler-file", card)
         wait_until(lambda: card.exists() and card.read_text().endswith("}"))
         address = json.loads(card.read_text())["address"]
-        options = ["--nthreads", "1", "--no-nanny", "--local-directory", tmp_path]
+        options = ["--nthreads", "1", "--no-nanny", "--memory-limit", str(WORKER_BYTES), "--local-directory", tmp_path]
         workers = [start("worker", address, "--name", f"w{index}", *options) for index in range(2)]
         client = stack.enter_context(distributed.Client(address))
         client.wait_for_workers(2, timeout=120)
@@ -52,6 +53,26 @@ def test_a_cluster_gives_the_local_results_even_if_a_busy_worker_is_killed(tmp_p
     np.savez(tmp_path / "counts.npz", **tuned_counts())
     comparing = ["compare", tmp_path / "counts.npz", "-o", tmp_path / "c.html"]
     assert as_json(*comparing, "--scheduler", address) == as_json(*comparing)
+
+
+def test_the_default_search_pools_days_on_limited_workers_as_it_does_here(tmp_path, cluster):
+    address, client, workers = cluster
+    days, whole = [tmp_path / f"day-{day}.npz" for day in range(5)], tuned_counts(bins=15_000)
+    for path, rows in zip(days, np.split(np.arange(15_000), 5), strict=True):
+        np.savez(
+            path,
+            **{name: value[rows] if np.ndim(value) else value for name, value in whole.items()}
+            | {"start_time": rows[0] * 0.05},
+        )
+    succeed("train", *days, "-o", tmp_path / "local.kwm")
+    with subprocess.Popen(
+        [*KINEWAVE, "train", *days, "-o", tmp_path / "spread.kwm", "--scheduler", address]
+    ) as process:
+        victim = next(url for url, one in client.scheduler_info()["workers"].items() if one["name"] == "w0")
+        wait_until(lambda: client.processing()[victim])
+        workers[0].kill()
+    assert process.returncode == 0
+    assert (tmp_path / "spread.kwm").read_bytes() == (tmp_path / "local.kwm").read_bytes()
 
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, files):

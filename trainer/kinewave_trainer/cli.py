@@ -14,8 +14,10 @@ from rich.console import Console
 from rich.text import Text
 
 from kinewave.base.atomic import check_output
+from kinewave.base.compiled import COMPILING, before_compiling
 from kinewave.base.errors import KinewaveError
 from kinewave.cli.options import AS_RECORDED, Json, Output, Reading, print_fields, print_json
+from kinewave.decoding.ahead import compiling_ahead
 from kinewave.model.file import load_model, save_model
 from kinewave.recording.accuracy import figure, score_line
 from kinewave.recording.data import Recording
@@ -32,10 +34,25 @@ _EVENTS_IN_MEMORY = 4_000_000
 
 @contextmanager
 def _showing_progress() -> Iterator[Progress]:
-    """Print each step on standard error, under a spinner if that is a terminal."""
+    """Print each step on standard error, under a spinner if that is a terminal.
+
+    On a first run, the decoder is compiled on another core meanwhile, since the test at the end needs it.
+    """
     console, start = Console(file=sys.stderr, soft_wrap=True), time.monotonic()
-    with console.status("Searching"):
-        yield lambda line: console.print(Text(f"[{time.monotonic() - start:5.1f} s] {line}"))
+
+    def progress(line: str) -> None:
+        console.print(Text(f"[{time.monotonic() - start:5.1f} s] {line}"))
+
+    def compiling() -> None:
+        progress(COMPILING)
+        compile_decoder()
+
+    with console.status("Searching"), compiling_ahead() as compile_decoder:
+        before_compiling(compiling)
+        try:
+            yield progress
+        finally:
+            before_compiling(None)
 
 
 @contextmanager

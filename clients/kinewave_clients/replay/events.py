@@ -76,19 +76,20 @@ def _check_fit(welcome: Welcome, recording: Recording, with_kinematics: bool) ->
         raise KinewaveError(f"{recording.name} has no events on any of the model's channels")
 
 
-def score(recording: Recording, welcome: Welcome, played: Played) -> dict[str, Any]:
+def score(recording: Recording | None, welcome: Welcome, played: Played) -> dict[str, Any]:
     """Score the estimates, if the recording has kinematics that fit them."""
     unscored = {"r2": None, "mse": None}
-    if not (welcome.bin_ns and welcome.target and any(segment.kinematics for segment in recording.segments)):
+    if not (
+        recording and welcome.bin_ns and welcome.target and any(segment.kinematics for segment in recording.segments)
+    ):
         return unscored
     try:
         truth = recording.truth(welcome.target, welcome.bin_ns)
     except KinewaveError as error:
         warn(f"accuracy is not scored: {error}")
         return unscored
-    shapes = {len(estimate.value) for estimate in played.estimates}
-    if len(played.estimates) != len(truth) or shapes != {truth.shape[1]}:
+    if len(played.estimates) != len(truth) or played.estimates.sizes != {truth.shape[1]}:
         warn("accuracy is not scored: the estimates do not have the kinematics' bins and dimensions")
         return unscored
-    scores = accuracy(truth, np.array([estimate.value for estimate in played.estimates]))
+    scores = accuracy(truth, played.estimates.values())
     return {key: scores[key] for key in unscored}

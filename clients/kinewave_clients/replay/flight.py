@@ -1,6 +1,5 @@
 """Replay a flight recording message for message, and compare the estimates with those that were sent."""
 
-import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,11 @@ from kinewave.base.errors import KinewaveError, warn
 from kinewave.protocol import wire
 from kinewave.protocol.flight_file import read_records
 from kinewave.protocol.journal import Kind
-from kinewave.protocol.wire import TOO_OLD, Message
+from kinewave.protocol.wire import Message
 from kinewave_clients.control import Control, ControlError, OutputSettings
 from kinewave_clients.link import Link
-from kinewave_clients.messages import Estimate, estimate_of
+from kinewave_clients.messages import estimate_of
+from kinewave_clients.replay.log import EstimateLog
 from kinewave_clients.replay.player import Played, Player
 
 _UNREPEATABLE = (
@@ -29,8 +29,6 @@ _UNREPEATABLE = (
 )
 _UNSHAPED = {"smoothing_ms": 0.0, "speed_exponent": 1.0, "axis_gains": [], "adapt_half_life_s": None}
 """What a recording of the first release does not name."""
-_ROUNDING = 1e-4
-"""Of the largest value. Two kinds of processor differ by far less."""
 
 
 class _Repeater:
@@ -116,42 +114,28 @@ class _Replay:
             self.player.send(message, time_ns / 1e9, end_ns if closes else None)
 
 
-def _compare(recorded: list[Estimate], played: list[Estimate]) -> dict[str, Any]:
-    """Count the estimates that came out the same, and those that did not, though the same model made them."""
-    largest = max((abs(part) for one in recorded for part in one.value), default=0.0)
-
-    def differs(then: Estimate, now: Estimate) -> bool:
-        if TOO_OLD in (then.reason, now.reason):  # A delay is not repeated.
-            return then.bin != now.bin
-        same_kind = (then.bin, then.state, then.model) == (now.bin, now.state, now.model)
-        return not (same_kind and math.dist(then.value, now.value) <= _ROUNDING * largest)
-
-    pairs = list(zip(recorded, played, strict=False))
-    different = sum(differs(*pair) for pair in pairs) + abs(len(recorded) - len(played))
-    comparable = {one.model for one in recorded} & {one.model for one in played}
-    identical = sum(then == now for then, now in pairs)
-    return {"recorded": len(recorded), "identical": identical, "different": different if comparable else None}
-
-
 def play_flight(
-    link: Link, path: Path, speed: float | None, control: Control | None, takeover: bool
+    link: Link, path: Path, speed: float | None, control: Control | None, takeover: bool, quiet: bool
 ) -> tuple[Played, dict[str, Any]]:
-    """Send what the rig sent, at the recorded pace. With `control`, repeat the control changes too."""
-    repeater, recorded = _Repeater(control, takeover) if control else None, []
+    """Send what the rig sent, at the recorded pace. With `control`, repeat the control changes too.
+
+    `quiet` says nothing of damage, for a caller that has read the file already.
+    """
+    repeater, recorded = _Repeater(control, takeover) if control else None, EstimateLog()
     link.begin(wire.Hello(f"replay of {path.name}", takeover=takeover, replay=True).message())  # Or change nothing.
     replay = _Replay(link, speed, repeater)
     try:
-        for kind, time_ns, body in read_records(path, quiet=True):
+        for kind, time_ns, body in read_records(path, quiet=quiet):
             if kind == Kind.ACCEPTED:
                 replay.message(wire.unpack(body), time_ns)
             elif kind == Kind.CONTROL:
                 replay.change(msgpack.unpackb(body))
             elif kind == Kind.MODEL and control:
                 control.upload(body)
-            elif kind == Kind.ESTIMATE and (estimate := estimate_of(msgpack.unpackb(body))).bin is not None:
-                recorded.append(estimate)
+            elif kind == Kind.ESTIMATE:
+                recorded.add(estimate_of(msgpack.unpackb(body)))
         played = replay.player.finish()
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise KinewaveError(f"{path}: a record is damaged ({error!r})") from error
     finally:
         if repeater:
@@ -160,4 +144,4 @@ def play_flight(
         raise KinewaveError(f"{path}: it holds no stream")
     if replay.skipped_changes:
         warn(f"{replay.skipped_changes} recorded control change(s) were not repeated; give --control URL")
-    return played, _compare(recorded, played.estimates)
+    return played, recorded.compare(played.estimates)

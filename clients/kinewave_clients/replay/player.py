@@ -1,6 +1,7 @@
 """Send messages on a schedule, and collect the estimates with their round trips."""
 
 import time
+from array import array
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from kinewave.base.arrays import Floats
 from kinewave.base.errors import KinewaveError
 from kinewave.protocol.wire import Message
 from kinewave_clients.link import Link
-from kinewave_clients.messages import Estimate
+from kinewave_clients.replay.log import EstimateLog
 
 _IN_FLIGHT = 64
 """Flat out, this many messages may await their estimates, so that no queue grows."""
@@ -19,8 +20,7 @@ _IN_FLIGHT = 64
 class Played:
     """What came back."""
 
-    estimates: list[Estimate]
-    """Those of bins, in order."""
+    estimates: EstimateLog
     round_trips_us: Floats
     seconds: float
 
@@ -30,8 +30,7 @@ class Player:
 
     def __init__(self, link: Link, speed: float | None) -> None:
         self._link, self._speed = link, speed
-        self._estimates: list[Estimate] = []
-        self._round_trips_ns: list[int] = []
+        self._estimates, self._round_trips_ns = EstimateLog(), array("q")
         self._sent_ns: dict[int, int] = {}
         """When each awaited bin's closing message was sent, by the bin's end."""
         self._began = time.perf_counter()
@@ -77,7 +76,7 @@ class Player:
         now_ns, arrived = time.perf_counter_ns(), self._link.estimates
         while arrived:
             if (estimate := arrived.popleft()).bin is not None:
-                self._estimates.append(estimate)
+                self._estimates.add(estimate)
                 if sent_ns := self._sent_ns.pop(estimate.time_ns, None):
                     self._round_trips_ns.append(now_ns - sent_ns)
 

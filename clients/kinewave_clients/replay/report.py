@@ -16,7 +16,7 @@ def summarise(played: Played, welcome: Welcome) -> dict[str, Any]:
     return {
         "model": welcome.model,
         "bins": len(played.estimates),
-        "stopped_bins": sum(estimate.state != "ok" for estimate in played.estimates),
+        "stopped_bins": played.estimates.halted().total(),
         "seconds": played.seconds,
         "times_real_time": len(played.estimates) * (welcome.bin_ns or 0) / 1e9 / played.seconds,
         "latency_us": dict(zip(("p50", "p99", "max"), latency, strict=True)),

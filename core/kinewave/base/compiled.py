@@ -9,10 +9,41 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SIMD_SUMS = {"reassoc", "contract"}
+
+
+COMPILING = "compiling for this processor: that takes about half a minute, once after each install or upgrade"
+
+
+def _tell_terminal() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print(COMPILING, file=sys.stderr)
+
+
+class _FirstCompile(event.Listener):  # type: ignore[misc]
+    """Acts once in a process, when one of these kernels is not in the cache."""
+
+    action: Callable[[], object] | None = staticmethod(_tell_terminal)
+
+    def on_start(self, started: Any) -> None:
+        if (action := self.action) and started.data["dispatcher"].py_func.__module__.startswith("kinewave"):
+            self.action = None
+            action()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _first_compile := _FirstCompile())
+
+
+def before_compiling(action: Callable[[], object] | None) -> None:
+    """Have this called if anything must be compiled, in place of a line on the terminal."""
+    _first_compile.action = action
 
 
 @cache

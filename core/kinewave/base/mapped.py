@@ -65,6 +65,11 @@ def release(view: Array) -> None:
             owner.madvise(mmap.MADV_DONTNEED, low, high - low)
 
 
+def release_all(read_only: mmap.mmap) -> None:
+    """As `release`, for a whole file."""
+    release(np.ndarray(len(read_only), np.uint8, read_only))
+
+
 def gathered(source: Array, rows: Ints, dtype: np.dtype[Any]) -> Array:
     """Return `source[rows]`, contiguous and of this type. A few rows, such as one bin's, keep their pages."""
     if len(rows) < _ROWS_AT_ONCE:

@@ -9,6 +9,7 @@ from kinewave.base.arrays import Array, Floats, Ints
 from kinewave.base.clock import LIMIT_NS, RESET_NS
 from kinewave.base.compiled import bare_kernel, inlined, inner
 from kinewave.base.pinning import bound, unpinned, viewed
+from kinewave.decoding.ahead import wait_for_compiling
 from kinewave.decoding.binning import accumulate, extend_sums, mask_artefacts, observe, open_next, remove_baseline
 from kinewave.decoding.filtering import restart, update_covariance, update_state
 from kinewave.decoding.guarding import judge, leave_out
@@ -186,4 +187,5 @@ Advance = Callable[[bytes, bytes, bytes, int, int, bytes], int]
 
 def compile_pipeline(pipeline: Pipeline) -> Advance:
     """Return `_advance` for this pipeline."""
+    wait_for_compiling()
     return bound(_advance, pipeline, b"", b"", b"", 0, 0, b"")

@@ -9,11 +9,13 @@ from pathlib import Path
 import msgpack
 
 from kinewave.base.errors import KinewaveError, warn
+from kinewave.base.mapped import release_all
 from kinewave.protocol.journal import HEAD, Kind, Record, split_records
 
 SUFFIX = ".kwr"
 _NAME = b"kinewave-recording "
 FIRST_LINE, _FORMAT_1 = _NAME + b"2\n", _NAME + b"1\n"
+_RECORDS_RESIDENT = 20_000
 _MARK = b"\xc1KW\xc1"
 _FRAME = struct.Struct("<4sII")
 """The mark, a CRC-32 of all that follows it in the record, and the record's number."""
@@ -99,6 +101,10 @@ def read_records(path: Path, *, quiet: bool = False) -> Iterator[Record]:
                 if not next(_sound_records(content, 0), None):
                     raise KinewaveError("it is not a flight recording")
                 problems.append("has a damaged first line")
-            yield from (_read_format_1 if first_line == _FORMAT_1 else _read_format_2)(content, problems)
+            records = (_read_format_1 if first_line == _FORMAT_1 else _read_format_2)(content, problems)
+            for count, record in enumerate(records, 1):
+                yield record
+                if not count % _RECORDS_RESIDENT:
+                    release_all(content)
     for problem in () if quiet else dict.fromkeys(problems):
         warn(f"{path.name} {problem}")

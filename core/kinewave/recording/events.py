@@ -88,7 +88,13 @@ class Events:
 
     def release(self) -> None:
         """Give back the memory of the columns that are in files."""
-        for column in (self.time_ns, self.channel, self.features, self.unit, self.snippets and self.snippets.rows):
+        for column in (
+            self.time_ns,
+            self.channel,
+            self.features,
+            self.unit,
+            self.snippets.rows if self.snippets else None,
+        ):
             if column is not None:
                 release(column)
 

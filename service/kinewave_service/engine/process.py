@@ -60,11 +60,15 @@ def _serve(
     # Imported only now, so that a port in use is reported before the seconds that these can take.
     from threadpoolctl import threadpool_limits
 
+    from kinewave.base.compiled import COMPILING, before_compiling
     from kinewave_service.engine.commands import DEFERRED, Commands
     from kinewave_service.engine.loop import Engine
     from kinewave_service.engine.rehearsal import Rehearsal
 
+    if settings.log_level.upper() in ("DEBUG", "INFO"):
+        before_compiling(lambda: print(f"The engine is {COMPILING}", file=sys.stderr, flush=True))
     rehearsal = Rehearsal(sockets)
+    before_compiling(None)
     shared.touch()
     threadpool_limits(1)
     sys.setswitchinterval(_TURN_S)

@@ -11,29 +11,17 @@ import numpy as np
 
 from kinewave.base.clock import DEFAULT_BIN_NS
 from kinewave.decoding.planning import lay_out
-from kinewave.model.spec import Equation, Header, Inputs, Matrices, Model
+from kinewave.decoding.warming import TINY_LAYOUT, tiny_model
 from kinewave.protocol.wire import Batch, Hello
-from kinewave.recording.layout import INT16_SNIPPETS, Layout
-from kinewave.signals.families import Signal
-from kinewave.signals.features import feature_names
+from kinewave.recording.layout import INT16_SNIPPETS
 from kinewave_service.engine.commands import Commands
 from kinewave_service.engine.loop import Engine
 from kinewave_service.engine.screening import check_items
 from kinewave_service.engine.shared import Shared
 from kinewave_service.engine.sockets import Sockets
 
-_LAYOUT = Layout(32, 1, 30000.0)
 _BINS = 200
 _WAVEFORM = np.arange(32, dtype="<i2").tobytes()
-
-
-def _tiny_model() -> Model:
-    """Every model compiles to the same code, so any will do."""
-    inputs = Inputs(DEFAULT_BIN_NS, (1,), 100, feature_names(_LAYOUT), _LAYOUT)
-    signals, equations = (Signal(1, (0,), 1e6),), (Equation(0, 1, "sqrt", 0.0, 1.0),)
-    one = np.ones((1, 1))
-    header = Header("kalman", "velocity", ("vx",), inputs, signals, equations, {})
-    return Model(header, Matrices(np.zeros(1), one, one, one, one, one / 2, one, one))
 
 
 class Rehearsal:
@@ -46,14 +34,14 @@ class Rehearsal:
         self._seq = self._time_ns = 0
         check_items(b"")
         commands = Commands(self._engine)
-        commands.use_model(lay_out(_tiny_model()))
-        hello = Hello(echo=True, layout=_LAYOUT, kind=INT16_SNIPPETS)
+        commands.use_model(lay_out(tiny_model()))
+        hello = Hello(echo=True, layout=TINY_LAYOUT, kind=INT16_SNIPPETS)
         self._engine.handle(b"rig", msgpack.packb(hello.message()), True, perf_counter_ns())
         for step in [*[0] * _BINS, 100, 1000, -1000]:  # At the end, a long span, a jump and a reset.
             self._time_ns += step * DEFAULT_BIN_NS
             closed = self.run()
             assert closed
-        commands.use_model(lay_out(_tiny_model()))
+        commands.use_model(lay_out(tiny_model()))
 
     def run(self) -> bool:
         """Take a made-up bin from its frame to its estimate. Return whether it closed."""

@@ -1,10 +1,15 @@
 import sys
+import tempfile
+from functools import partial
 
 import numpy as np
 import psutil
 import pytest
 
-from kinewave.base.mapped import copied_fields, gathered
+from kinewave import KinewaveError, read_recording
+from kinewave.base.mapped import copied_fields, gathered, moved_to_disk, on_disk
+from kinewave.formats import npz
+from tests.support.recordings import assert_same_recording, small_arrays
 
 RECORD = np.dtype([("time", "<u4"), ("id", "<u2"), ("wave", "<i2", (1, 49))])
 COUNT, OFFSET = 400_000, 5000
@@ -38,3 +43,41 @@ def test_a_private_mapping_keeps_its_changes(written):
     mapped = np.memmap(written[0], RECORD, "c", OFFSET)
     mapped["id"] = 7
     assert all((copied_fields(mapped, "id")[0] == 7).all() for _ in range(2))
+
+
+def test_an_array_on_disk_keeps_its_values_and_gives_back_its_memory():
+    values = np.arange(8_000_000)
+    before = psutil.Process().memory_info().rss
+    moved = moved_to_disk(values)
+    if sys.platform == "linux":
+        assert psutil.Process().memory_info().rss - before < values.nbytes / 4
+    assert moved_to_disk(moved) is moved
+    np.testing.assert_array_equal(moved, values)
+
+
+def test_with_no_temporary_folder_it_stays_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
+    np.testing.assert_array_equal(moved_to_disk(values := np.arange(1_000_000)), values)
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_large_arrays_of_an_npz_read_as_small_ones_do_and_outlive_the_file(tmp_path, monkeypatch, save, order):
+    arrays = small_arrays()
+    save(path := tmp_path / "large.npz", **arrays | {"waveform": arrays["waveform"].copy(order)})
+    in_memory = read_recording(path)
+    monkeypatch.setattr(npz, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(npz, "on_disk", partial(on_disk, least_bytes=0))
+    large = read_recording(path)
+    path.write_bytes(b"")
+    assert_same_recording(large, in_memory)
+
+
+def test_damage_in_a_large_array_is_noticed(tmp_path, monkeypatch):
+    np.savez(path := tmp_path / "large.npz", **(arrays := small_arrays()))
+    content = bytearray(path.read_bytes())
+    content[content.index(arrays["waveform"].tobytes()) + 9000] ^= 1
+    path.write_bytes(content)
+    monkeypatch.setattr(npz, "LARGE_BYTES", 1000)
+    with pytest.raises(KinewaveError, match="CRC"):
+        read_recording(path)

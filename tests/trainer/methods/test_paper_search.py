@@ -1,10 +1,13 @@
+import warnings
 from collections import Counter
 
 import numpy as np
 import pytest
 
 import kinewave
+from kinewave import decode
 from kinewave.signals.families import waveform_families
+from kinewave_clients.simulation.session import simulate
 from kinewave_trainer import Settings, train
 from kinewave_trainer.equations.candidates import basic_counts
 from kinewave_trainer.fitting import models
@@ -129,3 +132,17 @@ def test_count_dependent_noise_is_weighted_least_squares_on_mean_features(record
         model.matrices.noise[block, block] * np.outer(scale, scale), residual.T @ residual / seen.sum()
     )
     assert not np.delete(model.matrices.noise[block], block, axis=1).any()
+
+
+@pytest.mark.parametrize("options", [{}, {"decoder": "ole"}, {"noise": "count-dependent"}], ids=str)
+def test_its_regions_are_calibrated_and_its_estimates_left_alone(options, monkeypatch):
+    recording, settings = simulate(channels=12, blocks=3, seed=2), Settings(preset="paper", moments=1, **options)
+    with warnings.catch_warnings(action="ignore"):
+        model = train(recording, settings)
+        monkeypatch.setattr("kinewave_trainer.methods.paper.widened", lambda matrices, _: matrices)
+        plain = train(recording, settings)
+    np.testing.assert_allclose(decode(model, recording).values, decode(plain, recording).values, rtol=0, atol=1e-8)
+    test, plain_test = (one.header.provenance["test"] for one in (model, plain))
+    assert test["trial_mse"] == pytest.approx(plain_test["trial_mse"])
+    assert test["coverage"] == pytest.approx(0.95, abs=0.05)
+    assert options.get("decoder") or plain_test["coverage"] < 0.85

@@ -90,3 +90,21 @@ def test_swapping_ends_where_no_single_swap_helps(prepared, monkeypatch):
     assert (np.diff(stage.risks) < 0).all()
     for equation in pool_of(prepared, stage.equations[0].electrode, (0,)).equations:
         assert paper_risk(prepared.data, prepared.split, [equation, *stage.equations[1:]], 1) > risk * (1 - 1e-8)
+
+
+@pytest.mark.parametrize("family", [(), (0, 0)])
+def test_the_float32_swaps_of_a_large_array_are_those_of_float64(prepared, family, monkeypatch):
+    space = Space(validation_of(prepared, 1), basic_counts(prepared))
+    wide = swap_family(space, family)
+    monkeypatch.setattr(projections, "LEAST_SLOTS", 0)
+    monkeypatch.setattr("kinewave_trainer.risk.selection.LEAST_NARROW_SLOTS", 0)
+    narrow = swap_family(space, family)
+    assert narrow.equations == wide.equations
+    assert narrow.risks != wide.risks
+    np.testing.assert_allclose(narrow.risks, wide.risks, rtol=1e-5)
+
+
+def test_some_removals_score_as_they_do_among_all(prepared):
+    selection = Selection(validation_of(prepared, 1), basic_counts(prepared))
+    sweep, some = Sweep(selection, selection.filled), np.array([1, 4, 5])
+    np.testing.assert_allclose(sweep.risks(some), sweep.risks()[:, some], rtol=1e-10)

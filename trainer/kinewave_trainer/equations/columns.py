@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kinewave.base.arrays import Array, Floats, Ints
-from kinewave.base.compiled import kernel, summing_kernel
+from kinewave.base.compiled import bare_kernel, summing_kernel
 from kinewave.signals.transforms import CODES, Transform, transform
 from kinewave_trainer.data.dataset import Dataset
 from kinewave_trainer.data.scaling import centre_and_scale, standardised
@@ -15,7 +15,7 @@ Scaling = tuple[float, float]
 """A column's mean and scale."""
 
 
-@kernel
+@bare_kernel
 def _transform_all(code: int, signal: Floats, knots: Floats, values: Floats, out: Floats) -> None:
     for row in range(len(signal)):
         out[row] = transform(code, signal[row], knots, values, 0, len(knots))
@@ -25,12 +25,14 @@ def transformed(
     signal: Floats, kind: Transform, knots: Sequence[float] | Floats = (), values: Sequence[float] | Floats = ()
 ) -> Floats:
     """Apply the decoder's own transform to a whole signal."""
+    if kind == "identity":
+        return signal
     out = np.empty_like(signal)
     _transform_all(CODES[kind], signal, np.array(knots, dtype=float), np.array(values, dtype=float), out)
     return out
 
 
-@kernel
+@bare_kernel
 def _running_sums(signal: Floats, mean: float, age: Ints) -> None:
     """Sum in place as the decoder does: what is missing, or before the segment, counts as the mean."""
     total = 0.0

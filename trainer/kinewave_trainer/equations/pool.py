@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kinewave.base.arrays import Floats, Ints
-from kinewave.base.compiled import kernel
+from kinewave.base.arrays import Array, Floats, Ints
+from kinewave.base.compiled import bare_kernel
 from kinewave.model.spec import MAX_LAG
 from kinewave.signals.families import Family
 from kinewave.signals.transforms import Transform
@@ -16,28 +16,31 @@ from kinewave_trainer.equations.candidates import LAGS, Candidate
 from kinewave_trainer.equations.columns import transformed
 
 
-@kernel
-def _spread_lags(series: Floats, rows: Ints, first: int, out: Floats) -> None:
+@bare_kernel
+def _spread_lags(series: Array, rows: Ints, first: int, out: Array) -> None:
     for i in range(len(rows)):
         lagged, target = series[rows[i] - MAX_LAG : rows[i] + 1], out[i, first:]
         for lag in range(LAGS):
             target[lag] = lagged[lag]
 
 
-@kernel
-def _spread_tables(in_knots: Floats, tables: Floats, rows: Ints, first: int, out: Floats) -> None:
-    """`tables` has a column for each lag, longest first, and two last rows of zeros for missing values."""
-    low = np.empty(len(in_knots), np.uint8)
-    share = np.zeros(len(in_knots))
-    for row in range(len(in_knots)):
-        known = in_knots[row] >= 0.0
-        low[row] = min(int(in_knots[row]), len(tables) - 4) if known else len(tables) - 2
-        share[row] = in_knots[row] - low[row] if known else 0.0
+@bare_kernel
+def _climb_knots(signal: Floats, knots: Floats, out: Floats) -> None:
+    """Add the signal in units of knots. NaN stays NaN."""
+    for knot in range(len(knots) - 1):
+        low, width = knots[knot], knots[knot + 1] - knots[knot]
+        for row in range(len(signal)):
+            share = (signal[row] - low) / width
+            out[row] += 0.0 if share < 0.0 else 1.0 if share > 1.0 else share
+
+
+@bare_kernel
+def _spread_tables(low: Array, share: Array, steps: Array, rows: Ints, first: int, out: Array) -> None:
+    """`steps` is lags × knots × 2, the longest lag first: a table's value, and its rise to the next."""
     for i in range(len(rows)):
         lows, shares, target = low[rows[i] - MAX_LAG :], share[rows[i] - MAX_LAG :], out[i, first:]
         for lag in range(LAGS):
-            base = tables[lows[lag], lag]
-            target[lag] = base + shares[lag] * (tables[lows[lag] + 1, lag] - base)
+            target[lag] = steps[lag, lows[lag], 0] + shares[lag] * steps[lag, lows[lag], 1]
 
 
 class CandidatePool:
@@ -63,19 +66,24 @@ class CandidatePool:
             if kind == "ace":
                 self._knots = ace.choose_knots(signal[fit_rows])
                 fitted = ace.fit_tables(self._in_knots(signal), self._knots, fit_rows, whitened, LAGS)
-                self._tables = np.vstack([fitted[::-1].T, np.zeros((2, LAGS))]).copy(order="C")
+                steps = np.stack([fitted[::-1, :-1], np.diff(fitted[::-1])], axis=2)
+                self._steps = np.pad(steps, ((0, 0), (0, 1), (0, 0)))  # The last is for missing values.
                 knots, tables = tuple(self._knots.tolist()), list(map(tuple, fitted.tolist()))
             self.equations += [Candidate(electrode, family, lag, kind, knots, tables[lag]) for lag in range(LAGS)[::-1]]
 
     def _in_knots(self, signal: Floats) -> Floats:
-        return transformed(signal, "ace", self._knots, np.arange(len(self._knots), dtype=float))
+        _climb_knots(signal, self._knots, in_knots := np.zeros_like(signal))
+        return in_knots
 
-    def fill(self, rows: Ints, out: Floats) -> None:
+    def fill(self, rows: Ints, out: Array) -> None:
         """Write the candidates' columns (rows × candidates), each of about unit variance."""
         signal = self._data.signal(self._electrode, self._family)
         for index, kind in enumerate(self._transforms):
             if kind == "ace":
-                _spread_tables(self._in_knots(signal), self._tables, rows, index * LAGS, out)
+                in_knots, last = self._in_knots(signal), len(self._knots) - 1
+                in_knots[missing := np.isnan(in_knots)] = last
+                low = np.minimum(in_knots, last - 1).astype(np.uint8) + missing
+                _spread_tables(low, in_knots - low, self._steps, rows, index * LAGS, out)
             else:
                 series = standardised(transformed(signal, kind), *self._scaling[kind])
-                _spread_lags(series, rows, index * LAGS, out)
+                _spread_lags(series.astype(out.dtype, copy=False), rows, index * LAGS, out)

@@ -6,6 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kinewave.base.errors import KinewaveError, warn
+from kinewave.decoding.offline import decode_segments, join_estimates
+from kinewave.model.file import freeze
+from kinewave.model.spec import Model
+from kinewave.recording.accuracy import region_sizes
 from kinewave.signals.families import Family, family_name
 from kinewave.signals.transforms import Transform
 from kinewave_trainer.algebra import whiten
@@ -13,6 +18,8 @@ from kinewave_trainer.data.splits import paper_split
 from kinewave_trainer.data.training_data import Needs, TrainingData
 from kinewave_trainer.equations.candidates import LAGS, PAPER_TRANSFORMS, Candidate, basic_counts, families_of
 from kinewave_trainer.equations.pool import CandidatePool
+from kinewave_trainer.fitting.models import fit_model
+from kinewave_trainer.fitting.widening import widened
 from kinewave_trainer.methods.basic import fit_equations, state_model_of
 from kinewave_trainer.methods.method import Fitted, Method, Stage
 from kinewave_trainer.risk.cross_validation import CrossValidation, make_validation
@@ -53,9 +60,10 @@ def swap_family(space: Space, family: Family) -> Stage:
         return Stage(name, [], [np.inf])
     selection = Selection(validation, starts)
     risks = [float(selection.risk().mean())]
+    selection.narrow()
     size = len(selection.slots)
     memos: list[Memo | None] = [None] * size
-    new = np.empty((len(rows), LAGS * len(space.transforms)))
+    new = np.empty((len(rows), LAGS * len(space.transforms)), selection.columns.dtype)
     slot = unchanged = 0
     while unchanged < size:
         checkpoint()
@@ -127,9 +135,30 @@ def space_of(prepared: TrainingData) -> Space:
     return Space(validation, basic_counts(prepared), transforms, frozenset(lacking))
 
 
+def _calibrated(prepared: TrainingData, equations: Sequence[Candidate]) -> Model:
+    """Fit the model, with 95% regions that would have held 95% of the truth in continuous decoding.
+
+    The search flatters the last quarter of the rows, so the errors are those of the first, under a fit on the rest.
+    """
+    model, data, settings = fit_equations(prepared, equations), prepared.data, prepared.settings
+    held, fitted = np.split(prepared.split.rows, [len(prepared.split.rows) // 4])
+    try:
+        other = fit_model(data, equations, fitted, state_model_of(settings), settings.noise != "constant")
+    except KinewaveError as error:
+        warn(f"the covariance is not calibrated, since three quarters of the data are too few: {error}")
+        return model
+    stops = np.minimum(prepared.test_rows, held.max() + 1 - data.sessions[:-1]).tolist()
+    parts = (one.before_row(stop, model.bin_ns) for one, stop in zip(prepared.recordings, stops, strict=True))
+    found = join_estimates([decode_segments(other, part.segments) for part in parts if part.segments])
+    if found.covariances is None or not len(held := held[found.usable[held]]):
+        return model
+    sizes = region_sizes(found.values[held] - data.truth[held], found.covariances[held])
+    return freeze(model.header, widened(model.matrices, sizes))
+
+
 def _fit(prepared: TrainingData, workers: Workers, progress: Progress) -> Fitted:
     stages = paper_search(space_of(prepared), families_of(prepared), workers, progress)
-    return fit_equations(prepared, stages[-1].equations), stages
+    return _calibrated(prepared, stages[-1].equations), stages
 
 
 METHOD = Method("the stepwise search of Matano and Ventura", Needs(lambda data, _: paper_split(data)), _fit)

@@ -12,10 +12,9 @@ import numpy as np
 from kinewave.base.arrays import Floats
 from kinewave.base.compiled import summing_kernel
 from kinewave_trainer.risk.observation import Observation
-from kinewave_trainer.workers import cores
 
-_KEPT_BYTES = 6 * 10**9
-"""Shared among the threads. Slots beyond it start afresh at each visit."""
+_KEPT_BYTES = 15 * 10**8
+"""For each search. Slots beyond it start afresh at each visit."""
 LEAST_SLOTS = 128
 """With fewer, starting afresh is about as quick."""
 
@@ -44,14 +43,14 @@ class Projections:
     def __init__(self, observation: Observation) -> None:
         self._observation, (size, self._bins) = observation, observation.bins.shape
         self._visits: dict[int, _Visit] = {}
-        self._room = _KEPT_BYTES // cores() if size >= LEAST_SLOTS else 0
+        self._room = _KEPT_BYTES if size >= LEAST_SLOTS else 0
         self._steps: deque[tuple[int, Floats]] = deque(maxlen=2 * (size // 3))
         """For each change, its slot and the v of U⁻¹ − v·v'; then its slot and the v of U⁻¹ + v·v'."""
         self._step_count = 0
 
     def _stacked(self, weights: Floats) -> Floats:
         size = len(weights)
-        out = np.empty((size + self._bins, *weights.shape[1:]))
+        out = np.empty((size + self._bins, *weights.shape[1:]), self._observation.bins.dtype)
         out[:size] = weights
         self._observation.project(weights, out=out[size:])
         return out
@@ -87,16 +86,16 @@ class Projections:
         Between a slot's visits, `right` may differ only in the rows of slots that have changed.
         """
         size, visit = len(right), self._visits.get(slot)
-        needed = (2 * size + self._bins) * (right.shape[1] + 1) * 8
+        needed = (2 * size + self._bins) * (right.shape[1] + 1) * self._observation.bins.itemsize
         if not visit and self._room < needed:
             stacked = self._stacked(self._observation.solve_without(slot, right))
             return stacked[:size], stacked[size:]
-        right = np.column_stack([right, np.zeros(size)])
+        right = np.column_stack([right, np.zeros(size)]).astype(self._observation.bins.dtype, copy=False)
         right[slot] = 0.0
         right[slot, -1] = 1.0
         product = self._followed(visit, right) if visit else None
         if product is None:
-            product = self._stacked(self._observation.precision @ right)
+            product = self._stacked(self._observation.precision @ right.astype(np.float64, copy=False))
         self._room -= 0 if visit else needed
         self._visits[slot] = _Visit(self._step_count, right, product)
         _downdated(product, product[slot, :-1] / product[slot, -1], stacked := np.empty_like(product[:, :-1]))

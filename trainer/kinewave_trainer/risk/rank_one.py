@@ -6,17 +6,18 @@ gains depend only on the time since a run began, so all runs share them.
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kinewave.base.arrays import Floats, Ints
-from kinewave.base.compiled import inner, kernel
+from kinewave.base.compiled import bare_kernel, inlined, inner
 from kinewave_trainer.fitting.dynamics import Dynamics
 from kinewave_trainer.risk.simd import WIDTH, each, lane_array, load, prefetch, store
 
 _AT_ONCE = 4 * WIDTH
 _BINS_AHEAD = 4
-_SETTLED = 1e-14
+_SETTLED = 1e-13
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,47 @@ def _has_settled(covariance: Floats, previous: Floats) -> bool:
     return True
 
 
-@kernel
+@inlined
+def _decode_bins(
+    bins: tuple[int, Ints, Ints, Floats, Floats],
+    lanes: tuple[Floats, int, Floats, Floats, Floats, Floats, Floats, Floats],
+    d: Any,
+    q: Any,
+) -> None:
+    """Take every run one bin on, and add its squared errors."""
+    step, starts, lengths, y, truth = bins
+    data, first, offset, scale, padded, gains, states, error = lanes
+    now, then = step & 1, 1 - (step & 1)
+    for run in range(len(starts)):
+        if lengths[run] <= step:
+            break
+        t = np.uint64(starts[run] + step)
+        for tile in range(len(error)):
+            column = first + tile * WIDTH
+            prefetch(data, (starts[run] + step + _BINS_AHEAD, column))
+            if column + WIDTH <= data.shape[1]:
+                e = load(data, (t, column))
+            else:
+                for c in range(data.shape[1] - column):
+                    padded[c] = data[t, np.uint64(column + c)]
+                e = load(padded, (0,))
+            e = (e - load(offset, (tile,))) * load(scale, (tile,))
+            squares = load(error, (tile,))
+            for a in range(d):
+                row = a * (d + q + 1)
+                x = load(gains, (tile, 0, row + d + q)) * e
+                for k in range(q):
+                    x = x + load(gains, (tile, 0, row + d + k)) * each(y[t, k])
+                for k in range(d):
+                    x = x + load(gains, (tile, 0, row + k)) * load(states, (now, run, tile, k))
+                store(states, (then, run, tile, a), x)
+                if a < truth.shape[1]:
+                    x = x - each(truth[t, a])
+                    squares = squares + x * x
+            store(error, (tile,), squares)
+
+
+@bare_kernel
 def _squared_errors(
     shared: tuple[Floats, Floats, Floats, Floats, float],
     runs: tuple[Ints, Ints, Floats, Floats],
@@ -138,32 +179,18 @@ def _squared_errors(
                 _observe(present, g[tile], sign, scratch[0])
                 _gains(present, transition, pulled[tile], g[tile], sign, gains[tile])
                 settled = settled and _has_settled(present, previous)
-        for run in range(len(starts)):
-            if lengths[run] <= step:
-                break
-            t = starts[run] + step
-            for tile in range(tiles):
-                column = first + tile * WIDTH
-                prefetch(data, (t + _BINS_AHEAD, column))
-                if column + WIDTH <= data.shape[1]:
-                    e = load(data, (t, column))
-                else:
-                    for c in range(data.shape[1] - column):
-                        padded[c] = data[t, column + c]
-                    e = load(padded, (0,))
-                e = (e - load(offset, (tile,))) * load(scale, (tile,))
-                squares = load(error, (tile,))
-                for a in range(d):
-                    x = load(gains, (tile, a, d + q)) * e
-                    for k in range(q):
-                        x = x + load(gains, (tile, a, d + k)) * each(y[t, k])
-                    for k in range(d):
-                        x = x + load(gains, (tile, a, k)) * load(states, (now, run, tile, k))
-                    store(states, (then, run, tile, a), x)
-                    if a < truth.shape[1]:
-                        x = x - each(truth[t, a])
-                        squares = squares + x * x
-                store(error, (tile,), squares)
+        bins, lanes = (step, starts, lengths, y, truth), (data, first, offset, scale, padded, gains, states, error)
+        # With sizes that are constants, the short loops unroll, which saves about a third of the time.
+        if d == q == 2:
+            _decode_bins(bins, lanes, np.int64(2), np.int64(2))
+        elif d == q == 3:
+            _decode_bins(bins, lanes, np.int64(3), np.int64(3))
+        elif d == q == 4:
+            _decode_bins(bins, lanes, np.int64(4), np.int64(4))
+        elif d == q == 6:
+            _decode_bins(bins, lanes, np.int64(6), np.int64(6))
+        else:
+            _decode_bins(bins, lanes, np.int64(d), np.int64(q))
 
 
 def _in_tiles(array: Floats, tiles: int) -> Floats:

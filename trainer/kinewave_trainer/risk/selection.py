@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from kinewave.base.arrays import Floats, Ints
-from kinewave.base.compiled import kernel
+from kinewave.base.compiled import bare_kernel
 from kinewave.base.errors import KinewaveError
 from kinewave_trainer.algebra import LEAST_VARIANCE, independent
 from kinewave_trainer.equations.candidates import Candidate
@@ -19,8 +19,11 @@ from kinewave_trainer.risk.observation import Observation, Regression, Sums, own
 from kinewave_trainer.risk.projections import Projections
 from kinewave_trainer.risk.rank_one import RankOne, risks, unchanged_risk
 
+LEAST_NARROW_SLOTS = 128
+_LEAST_NARROW_VARIANCE = 1e-3
 
-@kernel
+
+@bare_kernel
 def _subtract_from(minuend: Floats, out: Floats) -> None:
     for t in range(len(minuend)):
         for c in range(minuend.shape[1]):
@@ -61,6 +64,18 @@ class Selection:
         self.observations = list(run(Observation, kept_fits, noises, validations))
         self._projections = [Projections(observation) for observation in self.observations]
         self._versions = np.zeros(len(kept), dtype=np.int64)
+        self._least_variance = LEAST_VARIANCE
+
+    def narrow(self) -> None:
+        """Before any swap, go over to float32 columns, if they are many and none is nearly a copy of others.
+
+        That halves the time and memory of swapping. Risks are then right to about six digits, and not twelve.
+        """
+        least_left = min(1 / observation.precision.diagonal().max() for observation in self.observations)
+        if len(self.slots) >= LEAST_NARROW_SLOTS and least_left > _LEAST_NARROW_VARIANCE:
+            self.columns, self._least_variance = self.columns.astype(np.float32), _LEAST_NARROW_VARIANCE
+            for fold, observation in zip(self.validation.folds, self.observations, strict=True):
+                observation.bins = self.columns[:, fold.validated_rows]
 
     @property
     def filled(self) -> list[int]:
@@ -74,11 +89,12 @@ class Selection:
 
     def _sums(self, new: Floats) -> Sums:
         blocks, regressors, k = self.validation.split.blocks, self.validation.block_regressors, new.shape[1]
-        sums = Sums(*(np.zeros((len(blocks), *rows, k)) for rows in ([len(regressors[0])], [], [len(self.columns)])))
+        others = np.zeros((len(blocks), len(self.columns), k), new.dtype)
+        sums = Sums(np.zeros((len(blocks), len(regressors[0]), k)), np.zeros((len(blocks), k)), others)
         for block in self.validation.fitted_blocks:
             part = new[blocks[block]]
-            sums.regressors[block] = regressors[block] @ part
-            sums.squares[block] = np.einsum("tk,tk->k", part, part)
+            wide = part.astype(np.float64, copy=False)
+            sums.regressors[block], sums.squares[block] = regressors[block] @ wide, np.einsum("tk,tk->k", wide, wide)
             sums.others[block] = self.columns[:, blocks[block]] @ part
         return sums
 
@@ -104,10 +120,10 @@ class Selection:
             present, fit, k = observation.fit, regress(sums, fold), new.shape[1]
             covariances = residual_covariance(sums, fold, present, fit)
             solved, both = projections.without(slot, np.hstack([covariances, present.loading]))
-            h, weights = solved[:, :k], solved[:, k:]
+            h, weights = np.split(solved.astype(np.float64, copy=False), [k], axis=1)
             s = fit.variance - (covariances * h).sum(axis=0)
-            valid = s > LEAST_VARIANCE
-            y = both[:, k:].copy()
+            valid = s > self._least_variance
+            y = both[:, k:].astype(np.float64)
             _subtract_from(new[fold.validated_rows], both)
             g = (fit.loading.T - present.loading.T @ h) * valid
             change = RankOne(1.0, g, np.where(valid, s, 1.0), both, fit.mean)

@@ -97,10 +97,10 @@ def _each(_: Any, value: Any) -> Any:
     return _LANES(types.float64), emit
 
 
-load = cast("Callable[[Floats, tuple[int, ...]], Lanes]", intrinsic(_load))
+load = cast("Callable[[Floats, tuple[Any, ...]], Lanes]", intrinsic(_load))
 """Read the 16 values from an index on, in a C-contiguous array. Indices left off are 0. Nothing is checked."""
-store = cast("Callable[[Floats, tuple[int, ...], Lanes], None]", intrinsic(_store))
-prefetch = cast("Callable[[Floats, tuple[int, ...]], None]", intrinsic(_prefetch))
+store = cast("Callable[[Floats, tuple[Any, ...], Lanes], None]", intrinsic(_store))
+prefetch = cast("Callable[[Floats, tuple[Any, ...]], None]", intrinsic(_prefetch))
 """Start to fetch what a later `load` will read. An index beyond the array does no harm."""
 each = cast("Callable[[float], Lanes]", intrinsic(_each))
 """Put one number in every lane."""

@@ -7,10 +7,11 @@ import numpy as np
 from kinewave.base.arrays import Floats
 from kinewave.base.compiled import kernel
 from kinewave.model.file import freeze
-from kinewave.model.spec import Matrices, Model
-from kinewave.recording.accuracy import COVERAGE, region_sizes
+from kinewave.model.spec import Model
+from kinewave.recording.accuracy import region_sizes
 from kinewave.recording.intention import slope_size
 from kinewave_trainer.fitting.dynamics import Dynamics
+from kinewave_trainer.fitting.widening import widened
 from kinewave_trainer.methods.layered.scored import ScoredModel, reduced
 
 _RICCATI_STEPS = 500
@@ -48,17 +49,6 @@ def fold_errors(scored: ScoredModel) -> list[tuple[Floats, Floats]]:
         states, covariance = steady_filter(fold.dynamics, *reduced(fold, estimates))
         found.append((states[:, :p] - fold.runs.truth, covariance[None, :p, :p]))
     return found
-
-
-def widened(matrices: Matrices, sizes: Floats) -> Matrices:
-    """Multiply every covariance by the one factor that these `region_sizes` ask for. The estimates stay as they are."""
-    factor = float(np.quantile(sizes, COVERAGE))
-    if not 1e-6 < factor < 1e6:
-        return matrices
-    into_y = "weights" if matrices.readout is None else "readout"
-    powers = {"process_noise": 1, "prior": 1, "noise": 1, "information": -1, into_y: -1}
-    present = {name: matrix for name in powers if (matrix := getattr(matrices, name)) is not None}
-    return replace(matrices, **{name: matrix * factor ** powers[name] for name, matrix in present.items()})
 
 
 def calibrated(model: Model, scored: ScoredModel, unselected: ScoredModel) -> Model:

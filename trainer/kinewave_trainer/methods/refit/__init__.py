@@ -20,7 +20,8 @@ from kinewave_trainer.equations.columns import Scaling, columns
 from kinewave_trainer.fitting.dynamics import StateModel, observed_states
 from kinewave_trainer.fitting.models import assemble, fit_formed, fit_model, rescaled_outputs
 from kinewave_trainer.fitting.steering import without_hidden_states
-from kinewave_trainer.methods.layered.calibration import calibrated, widened
+from kinewave_trainer.fitting.widening import widened
+from kinewave_trainer.methods.layered.calibration import calibrated
 from kinewave_trainer.methods.layered.scored import ScoredModel
 from kinewave_trainer.methods.method import Fitted, Method
 from kinewave_trainer.methods.refit.inheriting import inherit, kept_equations
