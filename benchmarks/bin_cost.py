@@ -16,7 +16,12 @@ from kinewave.recording.events import Events
 
 BINS = 1000
 BIN_NS = 16_000_000
-MODELS = {"paper preset": ("--preset", "paper"), "default": (), "dkf": ("--decoder", "dkf")}
+MODELS = {
+    "paper preset": ("--preset", "paper"),
+    "default, counts alone": ("--equations", "counts"),
+    "default": (),
+    "dkf": ("--decoder", "dkf"),
+}
 
 
 def ours(model: Path, batches: list[Events]) -> Callable[[], None]:

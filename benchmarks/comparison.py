@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from benchmarks.measuring import WORK, simulated, table
@@ -20,17 +21,20 @@ CLAIMS = {
 
 def column(recording: Path) -> list[str]:
     WORK.mkdir(exist_ok=True)
+    start = time.perf_counter()
     found = json.loads(
         subprocess.check_output([*KINEWAVE, "compare", recording, "-o", WORK / "compared.html", "--json"])
     )
     models = {one["name"]: one["efficiency"] for one in found["models"] if one["decoder"] != "ole"}
     cells = [models.get(name, {}).get(against, {}).get("per_trial") for name, against in CLAIMS]
-    return ["{:.2f} ({:.2f} to {:.2f})".format(one["median"], *one["interval"]) if one else "" for one in cells]
+    texts = ["{:.2f} ({:.2f} to {:.2f})".format(one["median"], *one["interval"]) if one else "" for one in cells]
+    return [*texts, f"{time.perf_counter() - start:.0f}"]
 
 
 if __name__ == "__main__":
     paths = list(map(Path, sys.argv[1:])) or [simulated()]
-    labels = [f"{name} over {against}" for name, against in CLAIMS]
+    labels = [*(f"{name} over {against}" for name, against in CLAIMS), "Seconds"]
     table(
-        ["", "The paper", *(one.stem for one in paths)], zip(labels, CLAIMS.values(), *map(column, paths), strict=True)
+        ["", "The paper", *(one.stem for one in paths)],
+        zip(labels, [*CLAIMS.values(), ""], *map(column, paths), strict=True),
     )

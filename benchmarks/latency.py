@@ -1,7 +1,7 @@
 """Round trips of 96 channels with waveforms at real pace, in turn with a bare pyzmq echo of the same bytes.
 
-Meanwhile HTTP is polled, a WebSocket is open, and the recorder is on. Give a number of bins, then any
-options of `serve` or the word `training`, to run just that.
+The model checks for faults and follows levels. Meanwhile HTTP is polled, a WebSocket is open, and the recorder is on.
+Give a number of bins, then any options of `serve` or the word `training`, to run just that.
 """
 
 import gc

@@ -1,9 +1,10 @@
 """A day of simulated data, flat out and recorded, through all that can happen in one. Then its replay.
 
 Each hour has a calibration, a switch of model, two minutes of failing electrodes and an electrode switched off. The rig
-restarts every second hour. Give a number of hours to run fewer than 24. The recording needs 0.4 GB an hour.
+restarts every second hour. Give a number of hours to run fewer than 24. The recording needs 0.3 GB an hour.
 """
 
+import itertools
 import json
 import subprocess
 import sys
@@ -28,7 +29,9 @@ from kinewave_clients.simulation.centre_out import Task
 from kinewave_clients.simulation.cortex import LAYOUT
 from kinewave_clients.simulation.subject import Faults, LiveArray, User
 
-CHANNELS, MINUTE_BINS, LOOP_MINUTES, IN_FLIGHT = 24, 3750, 10, 32
+CHANNELS, MINUTE_BINS, LOOP_MINUTES, IN_FLIGHT = 24, 3750, 10, 64
+BINS_A_MESSAGE = 4
+"""Except in a calibration, which gets one. It shortens the run."""
 CALIBRATE, SWITCH, FAIL, OFF, ON = 11, 25, 41, 50, 55
 """The minute of each hour at which each begins."""
 LOSSES = ("unrecorded_messages", "undelivered_messages", "rejected_messages", "missing_messages", "late_events")
@@ -71,7 +74,7 @@ class Rig:
 
     def __init__(self, address: str, states: Counter[str]) -> None:
         self.socket, self._states, self._sent, self._heard = dealer(address), states, 0, 0
-        self.socket.rcvtimeo = 60_000
+        self.socket.rcvtimeo, self._seqs = 60_000, itertools.count()
         self.socket.send(msgpack.packb(Hello(echo=True, takeover=True, layout=LAYOUT, kind=INT16_SNIPPETS).message()))
 
     def _hear(self, until: int) -> None:
@@ -84,14 +87,17 @@ class Rig:
                 self._states[message.get("reason") or message["state"]] += 1
 
     def play(self, bins: list[Bin], with_targets: bool) -> None:
-        for batch, movement in bins:
-            until_ns = (self._sent + 1) * BIN_NS
-            times = (np.frombuffer(batch.times, np.int64) + (until_ns - batch.until_ns)).tobytes()
-            self.socket.send(msgpack.packb(Batch(times, *batch[1:4], until_ns).message(self._sent)))
+        step = 1 if with_targets else BINS_A_MESSAGE
+        for first in range(0, len(bins), step):
+            batches, movement = [batch for batch, _ in bins[first : first + step]], bins[first][1]
+            self._sent += len(batches)
+            until_ns, (times, channels, waves, *_) = self._sent * BIN_NS, zip(*batches, strict=True)
+            moved = np.frombuffer(b"".join(times), np.int64) + (until_ns - batches[-1].until_ns)
+            batch = Batch(moved.tobytes(), b"".join(channels), b"".join(waves), INT16_SNIPPETS, until_ns)
+            self.socket.send(msgpack.packb(batch.message(next(self._seqs))))
             if with_targets:
                 columns = {name: movement[name].tobytes() for name in ("position", "target")}
                 self.socket.send(msgpack.packb({"type": "kinematics", "time_ns": [until_ns - BIN_NS // 2], **columns}))
-            self._sent += 1
             self._hear(self._sent - IN_FLIGHT)
         self._hear(self._sent)
 

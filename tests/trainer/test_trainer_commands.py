@@ -96,7 +96,10 @@ def test_compare_has_every_model_and_its_figures_follow_from_the_trials(tmp_path
     }
     joint, basic = models["kalman", "optimal joint"], models["kalman", "basic"]
     alone = train(recording, Settings(preset="paper")).describe()
-    assert (joint["equations"], joint["r2"]) == (len(alone["equations"]), alone["provenance"]["test"]["r2"])
+    assert (joint["equations"], joint["r2"]) == (
+        len(alone["equations"]),
+        pytest.approx(alone["provenance"]["test"]["r2"], abs=1e-12),
+    )
     assert (basic["equations"], models["kalman", "basic + all features"]["equations"]) == (12, 60)
     ratios, reported = np.divide(basic["trial_mses"], joint["trial_mses"]), joint["efficiency"]["basic"]
     assert reported["per_trial"]["median"] == pytest.approx(np.median(ratios))

@@ -144,5 +144,5 @@ def test_its_regions_are_calibrated_and_its_estimates_left_alone(options, monkey
     np.testing.assert_allclose(decode(model, recording).values, decode(plain, recording).values, rtol=0, atol=1e-8)
     test, plain_test = (one.header.provenance["test"] for one in (model, plain))
     assert test["trial_mse"] == pytest.approx(plain_test["trial_mse"])
-    assert test["coverage"] == pytest.approx(0.95, abs=0.05)
-    assert options.get("decoder") or plain_test["coverage"] < 0.85
+    assert 0.8 < test["coverage"] < 0.99  # Three minutes are few enough for the search to flatter all of them.
+    assert options.get("decoder") or plain_test["coverage"] < 0.7

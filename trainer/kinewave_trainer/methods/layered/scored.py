@@ -20,9 +20,9 @@ _REFIT_STATES = {"order", "hidden"}
 _REFIT_EQUATIONS = {"shrinkage", "waveform_shrinkage"}
 
 
-def is_real_gain(before: Floats, after: Floats) -> bool:
-    """Tell whether the mean risk falls by 0.2% or more, with at most one fold not agreeing."""
-    return bool(after.mean() < (1 - _LEAST_GAIN) * before.mean() and np.count_nonzero(after >= before) <= 1)
+def is_real_gain(before: Floats, after: Floats, times: float = 1.0) -> bool:
+    """Tell whether the mean risk falls by this many times 0.2%, with at most one fold not agreeing."""
+    return bool(after.mean() < (1 - times * _LEAST_GAIN) * before.mean() and np.count_nonzero(after >= before) <= 1)
 
 
 Estimates = tuple[Floats, Floats]

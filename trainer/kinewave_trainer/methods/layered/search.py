@@ -30,6 +30,8 @@ from kinewave_trainer.workers import Progress, Workers
 
 _USUAL_MOST_EQUATIONS = 1600
 _MOST_EQUATIONS = 4500
+_TIMES_FOR_WAVEFORMS = 2.5
+"""Sixteen layers get a chance to be the first, so that one must gain more than chance gives any of them."""
 _FIRST_WINDOWS = 3
 _LONGEST_STEP_NS = 50_000_000
 _LEAST_FITTED_ROWS = 6000
@@ -90,7 +92,8 @@ class Search:
         scored = best.of_others(best.equation_set.extended(best.validation, layer, self._threads))
         for name in settings:
             scored = descend(scored, name, NOISE_SCALES if name == "noise_scale" else SHRINKAGES)
-        if gained := forced or is_real_gain(best.risks, scored.risks):
+        is_first = layer[0].rank and not self._has_waveforms
+        if gained := forced or is_real_gain(best.risks, scored.risks, _TIMES_FOR_WAVEFORMS if is_first else 1.0):
             self._take(scored)
         return gained
 
