@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from contextlib import suppress
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
@@ -16,6 +17,8 @@ from kinewave.base.arrays import Array, Ints
 
 _SPARE_BYTES = 2 * 10**9
 """Are left free, since a service may be recording to the same disk."""
+_MOST_SCRATCHES = 500
+"""Each holds a file open, and a process may usually have 1,024."""
 _WORTH_MOVING_BYTES = 2**22
 _ROWS_AT_ONCE = 2048
 _RECORDS_AT_ONCE = 65536
@@ -27,14 +30,18 @@ class _Scratch(mmap.mmap):
     """A shared mapping of a temporary file, which keeps what is written to it when its pages are released."""
 
 
+_scratches = WeakSet[_Scratch]()
+
+
 def on_disk(shape: tuple[int, ...], dtype: DTypeLike, least_bytes: int = LARGE_BYTES) -> Array:
     """As `np.empty`; but a large array lies in a nameless temporary file, if there is room for one."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size >= max(least_bytes, 1) and hasattr(os, "posix_fallocate"):
+    if size >= max(least_bytes, 1) and hasattr(os, "posix_fallocate") and len(_scratches) < _MOST_SCRATCHES:
         with suppress(OSError), tempfile.TemporaryFile() as file:
             if shutil.disk_usage(tempfile.gettempdir()).free > size + _SPARE_BYTES:
                 os.posix_fallocate(file.fileno(), 0, size)  # Or a full disk would kill the process at a later write.
-                return np.ndarray(shape, dtype, _Scratch(file.fileno(), size))
+                _scratches.add(scratch := _Scratch(file.fileno(), size))
+                return np.ndarray(shape, dtype, scratch)
     return np.empty(shape, dtype)
 
 

@@ -74,4 +74,5 @@ def bound(function: Callable[..., Any], arrays: tuple[Any, ...], *examples: obje
     room = np.zeros(size // 8 + 1, np.int64)
     _pin(room.ctypes.data, arrays)
     # The kernel needs only the type of its first argument, so its value serves to keep the memory alive.
-    return partial(entry, (arrays, room), room.ctypes.data)
+    # A memoryview cannot be copied or pickled, and so neither can the address.
+    return partial(entry, (arrays, memoryview(room)), room.ctypes.data)

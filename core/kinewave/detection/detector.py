@@ -152,11 +152,6 @@ class Detector:
         self.clipped = np.zeros(size, np.int64)
         """How many of each channel's were saturated or not finite."""
 
-    @property
-    def delay_s(self) -> float:
-        """How long after a crossing its snippet is whole. A bin closes this much after its end."""
-        return self._scan.delay / self._hz
-
     def _time_ns(self, sample: int) -> int:
         return _tick_ns(self._origin + sample, self._scan.hz)
 

@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -170,3 +171,8 @@ def test_a_bad_reset_is_refused(value, joint_model, events):
     with pytest.raises(KinewaveError, match="3 finite numbers"):
         stream.reset(value)
     same_estimates(push(stream, events, end_of(events)), decode(joint_model, recording_of(events)))
+
+
+def test_a_stream_cannot_be_copied_into_one_that_shares_its_memory(joint_model):
+    with pytest.raises(TypeError):
+        copy.deepcopy(Stream(joint_model))
