@@ -75,4 +75,4 @@ def bound(function: Callable[..., Any], arrays: tuple[Any, ...], *examples: obje
     _pin(room.ctypes.data, arrays)
     # The kernel needs only the type of its first argument, so its value serves to keep the memory alive.
     # A memoryview cannot be copied or pickled, and so neither can the address.
-    return partial(entry, (arrays, memoryview(room)), room.ctypes.data)
+    return partial(entry, (arrays, room.data), room.ctypes.data)
