@@ -78,8 +78,8 @@ def release_all(read_only: mmap.mmap) -> None:
 
 
 def gathered(source: Array, rows: Ints, dtype: np.dtype[Any]) -> Array:
-    """Return `source[rows]`, contiguous and of this type. A few rows, such as one bin's, keep their pages."""
-    if len(rows) < _ROWS_AT_ONCE:
+    """Return `source[rows]`, contiguous and of this type. A few near rows, such as one bin's, keep their pages."""
+    if not len(rows) or max(len(rows), abs(rows[-1] - rows[0])) < _ROWS_AT_ONCE:
         return np.ascontiguousarray(source[rows], dtype=dtype)
     out = np.empty((len(rows), *source.shape[1:]), dtype)
     for first in range(0, len(rows), _ROWS_AT_ONCE):

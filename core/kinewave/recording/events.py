@@ -88,13 +88,8 @@ class Events:
 
     def release(self) -> None:
         """Give back the memory of the columns that are in files."""
-        for column in (
-            self.time_ns,
-            self.channel,
-            self.features,
-            self.unit,
-            self.snippets.rows if self.snippets else None,
-        ):
+        snippets = (self.snippets.rows, self.snippets.stored) if self.snippets else ()
+        for column in (self.time_ns, self.channel, self.features, self.unit, *snippets):
             if column is not None:
                 release(column)
 

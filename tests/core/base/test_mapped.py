@@ -9,6 +9,7 @@ import pytest
 from kinewave import KinewaveError, read_recording
 from kinewave.base.mapped import copied_fields, gathered, moved_to_disk, on_disk
 from kinewave.formats import npz
+from kinewave.recording.events import Events, Snippets
 from tests.support.recordings import assert_same_recording, small_arrays
 
 RECORD = np.dtype([("time", "<u4"), ("id", "<u2"), ("wave", "<i2", (1, 49))])
@@ -28,7 +29,9 @@ def resident_share(path):
 
 
 @pytest.mark.parametrize(
-    "rows", [np.arange(COUNT), np.arange(COUNT)[::-7], np.array([5, 2]), np.arange(0)], ids=lambda r: f"{len(r)}"
+    "rows",
+    [np.arange(COUNT), np.arange(COUNT)[::-7], np.arange(COUNT)[::400], np.array([5, 2]), np.arange(0)],
+    ids=lambda rows: f"{len(rows)}",
 )
 def test_copies_are_right_and_leave_little_of_the_file_resident(written, rows):
     path, records = written
@@ -37,6 +40,15 @@ def test_copies_are_right_and_leave_little_of_the_file_resident(written, rows):
     np.testing.assert_array_equal(gathered(mapped["wave"], rows, np.dtype("f4")), records["wave"][rows])
     if sys.platform == "linux":
         assert resident_share(path) < 0.25
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the process's mappings")
+def test_events_give_back_the_snippets_that_were_read_a_few_at_a_time(written):
+    mapped = np.asarray(np.memmap(written[0], RECORD, "r", OFFSET))
+    events = Events(np.arange(COUNT), np.ones(COUNT, np.uint16), Snippets.of(mapped["wave"], 30000.0))
+    assert sum(events[at : at + 1000].snippets.load().sum() for at in range(0, COUNT, 1000)) == written[1]["wave"].sum()
+    events.release()
+    assert resident_share(written[0]) < 0.25
 
 
 def test_a_private_mapping_keeps_its_changes(written):
