@@ -1,6 +1,7 @@
 """Train on the first three of some days' recordings, and score the last 20% of each later day, beside ridge regression.
 
-Give the `.npz` files of counts in order. The ridge baseline reads each electrode as a causal running z-score.
+Give the `.npz` files of counts in order, with names that end in the date. The ridge baseline reads each electrode as a
+causal running z-score.
 """
 
 import sys
@@ -10,10 +11,11 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.signal import lfilter
 
 import kinewave
-from benchmarks.measuring import table
+from benchmarks.measuring import FIGURES, table
 from kinewave.base.arrays import Floats
 from kinewave.decoding.scoring import run_evaluation
 from kinewave.model.spec import Model
@@ -74,7 +76,8 @@ def ridge_rows(early: Sequence[Day], later: Sequence[Day]) -> Iterator[tuple[str
     penalty = max(PENALTIES, key=lambda one: early[-1].ridge_r2(solved(parts[:-1], one)))
     old, prior = solved(parts, penalty), [(OLD_SHARE * a / len(parts), OLD_SHARE * b / len(parts)) for a, b in parts]
     yield "Ridge, no labels", [day.ridge_r2(old) for day in later]
-    yield "Ridge, one minute", [day.ridge_r2(solved([*prior, day.normal(day.minute)], penalty, old)) for day in later]
+    refits = [solved([*prior, day.normal(day.minute)], penalty, old) for day in later]
+    yield "Ridge, refit on one minute", list(map(Day.ridge_r2, later, refits))
 
 
 def rows(early: Sequence[Day], later: Sequence[Day]) -> Iterator[tuple[str, list[float]]]:
@@ -91,15 +94,27 @@ def rows(early: Sequence[Day], later: Sequence[Day]) -> Iterator[tuple[str, list
         yield f"{name}, trained on the day", [train(day.recording, settings).held_out_r2 for day in later]
 
 
+def draw(days: Sequence[str], scores: dict[str, list[float]]) -> None:
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    panels = dict(zip(("Ridge", "Default", "`dkf`"), figure.subplots(1, 3, sharey=True), strict=True))
+    for name, r2 in scores.items():
+        decoder, labels = name.split(", ")
+        panels[decoder].plot(days, r2, marker="o", label=labels)
+        panels[decoder].set_title(decoder.strip("`"))
+    panels["Ridge"].set(ylabel="R²", ylim=(0, 1))
+    figure.supxlabel("day", fontsize="medium")
+    figure.legend(*panels["Default"].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.savefig(FIGURES / "days.png", dpi=110)
+
+
 if __name__ == "__main__":
     if len(paths := list(map(Path, sys.argv[1:]))) <= TRAINED_DAYS:
         sys.exit(f"give over {TRAINED_DAYS} recordings of one array, in order")
     warnings.simplefilter("ignore")
-    days = list(map(Day, paths))
+    days, names = list(map(Day, paths)), [path.stem for path in paths[TRAINED_DAYS:]]
+    scores = dict(rows(days[:TRAINED_DAYS], days[TRAINED_DAYS:]))
     table(
-        ["R²", *(path.stem for path in paths[TRAINED_DAYS:]), "Mean"],
-        (
-            [name, *(f"{one:.2f}" for one in r2), f"{np.mean(r2):.3f}"]
-            for name, r2 in rows(days[:TRAINED_DAYS], days[TRAINED_DAYS:])
-        ),
+        ["R²", *names, "Mean"],
+        ([name, *(f"{one:.2f}" for one in r2), f"{np.mean(r2):.3f}"] for name, r2 in scores.items()),
     )
+    draw([name[-len("MM-DD") :] for name in names], scores)
