@@ -1,7 +1,7 @@
 """How training grows with duration and channels, beside the first release.
 
 Give sizes such as `default:96x10` (preset, channels, blocks) to run only those, and `alone` to leave out the first
-release, which needs an hour and 12 GB for the paper's largest.
+release, which needs an hour or two and 12 GB for `paper:1024x10`.
 """
 
 import re
@@ -13,7 +13,7 @@ import numpy as np
 import kinewave
 from benchmarks.measuring import WORK, first_release, measured, simulated, table
 
-SIZES = ["default:96x10", "default:96x100", "default:1024x10", "paper:96x10", "paper:1024x10"]
+SIZES = ["default:96x10", "default:96x100", "default:1024x10", "paper:96x10", "paper:384x10"]
 SHORT_S, TURNS = 60, 3
 
 
