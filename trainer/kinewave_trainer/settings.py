@@ -21,7 +21,10 @@ class Settings:
     search: Literal["stepwise", "none"] = "stepwise"
     """`none` keeps every electrode, untransformed, at the best uniform lag."""
     preset: Literal["default", "paper"] = "default"
-    """`paper` is exactly the space, split, search and per-trial risk of Matano and Ventura."""
+    """`paper` is exactly the space, split, search and per-trial risk of Matano and Ventura.
+
+    Pick it only to reproduce that paper: decoded continuously, it may do no better than the mean.
+    """
     target: Literal["velocity", "position"] = "velocity"
     """What to decode."""
     bin_ms: float | None = None
